@@ -1,0 +1,30 @@
+"""Blockflow: block diagrams, compiled."""
+
+from pathlib import Path as _Path
+
+from blockflow.errors import (
+    BlockflowError,
+    BlockflowWarning,
+    DataError,
+    DiagramError,
+    Interrupted,
+    SimulationError,
+)
+from blockflow.model.block import Block, Icon
+from blockflow.symbolic.delay_line import DelayLine
+
+__all__ = [
+    "Block",
+    "BlockflowError",
+    "BlockflowWarning",
+    "DataError",
+    "DelayLine",
+    "DiagramError",
+    "Icon",
+    "Interrupted",
+    "SimulationError",
+]
+
+# In a checkout, blocks/ and diagrams/ stand beside this package and not inside it.
+if not (_Path(__file__).parent / "blocks").is_dir():
+    __path__.append(str(_Path(__file__).parent.parent))

@@ -1,0 +1,1 @@
+"""Ways to run a program: native code through LLVM, or plain Python."""

@@ -1,0 +1,57 @@
+"""The errors and warnings that users see, and helpers to word them."""
+
+import difflib
+import importlib
+from collections.abc import Iterable
+from types import ModuleType
+from typing import Any
+
+
+class BlockflowError(Exception):
+    """The base of every error that Blockflow raises on purpose."""
+
+
+class DiagramError(BlockflowError):
+    """A diagram, a block or a diagram file is not valid."""
+
+
+class DataError(BlockflowError):
+    """Data cannot be read or written, or cannot support what is asked of it."""
+
+
+class SimulationError(BlockflowError):
+    """A run cannot go on. `partial` is the result so far."""
+
+    partial: Any = None
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C ended a run. `partial` is the result so far, and the simulation can go on."""
+
+    partial: Any = None
+
+
+class BlockflowWarning(UserWarning):
+    """The work goes on, but there is something that the user should know."""
+
+
+def suggest(name: object, choices: Iterable[str]) -> str:
+    """A sentence that offers the nearest of `choices`, or else lists them."""
+    known = list(choices)
+    by_lower_case = {choice.lower(): choice for choice in known}
+    if near := difflib.get_close_matches(str(name)[:100].lower(), by_lower_case, n=1):
+        return f"Did you mean '{by_lower_case[near[0]]}'?"
+    if not known:
+        return "There are none."
+    return f"Choose from: {', '.join(known[:12])}{', …' if len(known) > 12 else '.'}"
+
+
+def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise BlockflowError(
+            f"{purpose} needs the package '{module.partition('.')[0]}'. "
+            f'Install it from the Blockflow checkout: pip install ".[{extra}]"'
+        ) from error

@@ -1,0 +1,1 @@
+"""A program as C source, or as an FMU."""

@@ -1,0 +1,1 @@
+"""Diagram files, data tables and the block registry."""

@@ -1,0 +1,1 @@
+"""Blocks, and the plain structure of a diagram."""

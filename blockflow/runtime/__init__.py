@@ -1,0 +1,1 @@
+"""Simulations, their results, sweeps and analysis."""

@@ -1,0 +1,1 @@
+"""Scalar expressions, and the tracing of NumPy code into them."""

@@ -1,0 +1,1 @@
+"""Data-driven models and control of Volterra systems."""
