@@ -1,6 +1,7 @@
 """The plain structure of a diagram: named blocks, and wires as the user wrote them."""
 
 import copy
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any, Literal, Self, TypeAlias
@@ -87,9 +88,12 @@ class Structure:
         self.name: str = convert("A diagram's name", name, str)
         self.dt = None if dt is None else as_duration("dt", dt)
         self.solver_step = None if solver_step is None else as_duration("solver_step", solver_step)
-        # How long to run when the caller does not say.
+        # How to run when the caller does not say.
         self.stop: float | None = None
         self.steps: int | None = None
+        self.seed = 0
+        # The values of a diagram file's `params`, which a file that is swapped in may inherit.
+        self.params: Mapping[str, Any] = {}
         self.blocks: dict[str, Part] = {}
         self.inputs: dict[str, int | None] = {}
         self.outputs: dict[str, Wire] = {}

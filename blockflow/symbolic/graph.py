@@ -51,7 +51,9 @@ class Table:
 class Graph:
     """Makes nodes, folding constants and the identities that change no rounding."""
 
-    def __init__(self) -> None:
+    def __init__(self, *, unrolled: bool = False) -> None:
+        # Asks the tracer to make no `product`, whose items all depend on the whole vector.
+        self.unrolled = unrolled
         self._nodes: dict[Hashable, Node] = {}
         self._tables: dict[Hashable, Table] = {}
 
