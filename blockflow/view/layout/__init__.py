@@ -1,0 +1,1 @@
+"""Automatic layout: from the structure of a diagram to a scene."""
