@@ -1,1 +1,114 @@
-"""The command line."""
+"""The command line.
+
+A command is a module of this package with `add_arguments(parser)` and `run(arguments)`, which
+returns an exit status or None. Its docstring opens its help. It is imported only when used.
+"""
+
+import argparse
+import importlib
+import sys
+import traceback
+from collections.abc import Sequence
+
+from blockflow.cli import terminal
+from blockflow.errors import BlockflowError, SimulationError
+
+__all__ = ["main"]
+
+COMMANDS = {
+    "demo": "run both examples of the paper: figures and a table of errors",
+    "run": "simulate a diagram, and save or plot its signals",
+    "step": "go through a run tick by tick, at a prompt",
+    "check": "show a diagram's schedule, rates, loops and callbacks",
+    "draw": "draw a diagram as SVG, PNG or PDF",
+    "blocks": "list the block types, or describe one",
+    "excite": "design the input of an experiment",
+    "identify": "fit a model to recorded data",
+    "design": "make a controller from a model",
+    "sweep": "run a diagram over many parameter values or seeds",
+    "export": "write a diagram as C code or as an FMU",
+}
+
+RUN_FAILED = 1
+BAD_INPUT = 2
+INTERRUPTED = 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command, and return its exit status."""
+    words = list(sys.argv[1:] if argv is None else argv)
+    arguments = argparse.Namespace(debug="--debug" in words)
+    with terminal.tidy_streams():
+        try:
+            status = _dispatch(words, arguments)
+            sys.stdout.flush()
+        except BrokenPipeError:  # the reader has all that it wants, as in `| head`
+            return 0
+        except (Exception, KeyboardInterrupt) as error:
+            if arguments.debug:
+                traceback.print_exc()
+            return _report(error)
+    return status
+
+
+def _dispatch(words: list[str], arguments: argparse.Namespace) -> int:
+    chosen = next((word for word in words if not word.startswith("-")), None)
+    parser = _parser(chosen)
+    if not words:
+        parser.print_help(sys.stderr)
+        return BAD_INPUT
+    try:
+        parser.parse_args(words, arguments)
+        return int(arguments.run_command(arguments) or 0)
+    except SystemExit as stop:
+        if isinstance(stop.code, int):
+            return stop.code
+        raise
+
+
+def _parser(chosen: str | None) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="blockflow",
+        description="Simulate block diagrams, and design controllers from recorded data.",
+        epilog="'blockflow COMMAND --help' describes a command. Start with 'blockflow demo'.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action=_ShowVersion, nargs=0, help="show the version")
+    _add_debug(parser)
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name, summary in COMMANDS.items():
+        # No abbreviations: a flag that is added later would break the scripts that use them.
+        command = commands.add_parser(name, help=summary, allow_abbrev=False)
+        if name == chosen:
+            module = importlib.import_module(f"{__name__}.{name}")
+            command.description = module.__doc__
+            module.add_arguments(command)
+            _add_debug(command)
+            command.set_defaults(run_command=module.run)
+    return parser
+
+
+def _add_debug(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--debug",
+        action="store_true",
+        default=argparse.SUPPRESS,
+        help="show the traceback of an error",
+    )
+
+
+class _ShowVersion(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
+        from importlib.metadata import version  # too slow to import for every command
+
+        print("blockflow", version("blockflow-sim"))
+        parser.exit()
+
+
+def _report(error: BaseException) -> int:
+    terminal.tell_error(error)
+    if isinstance(error, KeyboardInterrupt):
+        return INTERRUPTED
+    if isinstance(error, BlockflowError | OSError) and not isinstance(error, SimulationError):
+        return BAD_INPUT
+    return RUN_FAILED

@@ -1,0 +1,91 @@
+"""What commands write to the terminal: notes, warnings and errors, and aligned tables."""
+
+import codecs
+import io
+import os
+import sys
+import unicodedata
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from typing import TextIO
+
+from blockflow.errors import BlockflowError, BlockflowWarning
+
+_SPELL_OUT = "blockflow.spell_out"
+_PLAIN_SIGNS = {"−": "-", "–": "-", "·": "*", "×": "x", "→": "->", "≤": "<=", "≥": ">=", "±": "+-"}
+
+
+def tell(message: str) -> None:
+    """Write a line that is not a result: it goes to standard error."""
+    with suppress(BrokenPipeError):
+        print(message, file=sys.stderr, flush=True)
+
+
+def tell_error(error: BaseException) -> None:
+    """Say what went wrong, and any notes that were added to the error on its way."""
+    if isinstance(error, KeyboardInterrupt):
+        message = str(error) or "Interrupted."
+    elif isinstance(error, BlockflowError | OSError):
+        message = f"error: {error}"
+    elif isinstance(error, MemoryError):
+        message = "error: out of memory."
+    else:
+        message = f"error: unexpected {type(error).__name__}: {error}. --debug shows where."
+    tell("\n".join([message, *getattr(error, "__notes__", ())]))
+
+
+def print_table(rows: Iterable[Sequence[str]], *, left: int = 1) -> None:
+    """Print aligned columns: the first `left` to the left, the others to the right."""
+    table = list(rows)
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    for row in table:
+        cells = (
+            cell.ljust(width) if column < left else cell.rjust(width)
+            for column, (cell, width) in enumerate(zip(row, widths, strict=True))
+        )
+        print("  ".join(cells).rstrip())
+
+
+@contextmanager
+def tidy_streams() -> Iterator[None]:
+    """Show each warning once and on one line, and survive narrow encodings and closed pipes."""
+    shown: set[str] = set()
+
+    def show_warning(message: Warning | str, *_: object, **__: object) -> None:
+        line = " ".join(str(message).split())
+        if line not in shown:
+            shown.add(line)
+            tell(f"warning: {line}")
+
+    codecs.register_error(_SPELL_OUT, _spell_out)
+    with warnings.catch_warnings(), ExitStack() as cleanup:
+        warnings.simplefilter("always", BlockflowWarning)
+        warnings.showwarning = show_warning
+        for stream in (sys.stdout, sys.stderr):
+            if isinstance(stream, io.TextIOWrapper):
+                cleanup.callback(stream.reconfigure, errors=stream.errors)
+                cleanup.callback(_flush_or_discard, stream)
+                stream.reconfigure(errors=_SPELL_OUT)
+        yield
+
+
+def _flush_or_discard(stream: TextIO) -> None:
+    """Leave nothing in the buffer on which Python would fail again as it exits."""
+    try:
+        stream.flush()
+    except OSError:
+        with open(os.devnull, "wb") as nowhere:
+            os.dup2(nowhere.fileno(), stream.fileno())
+
+
+def _spell_out(error: UnicodeError) -> tuple[str, int]:
+    if not isinstance(error, UnicodeEncodeError):
+        raise error
+    return "".join(map(_in_ascii, error.object[error.start : error.end])), error.end
+
+
+def _in_ascii(character: str) -> str:
+    """Signs become their plain forms. Letters are escaped, so that names stay distinct."""
+    plain = _PLAIN_SIGNS.get(character) or unicodedata.normalize("NFKC", character)
+    return plain if plain.isascii() else ascii(character)[1:-1]
