@@ -5,6 +5,7 @@ matplotlib is imported on first use, so importing this module costs nothing.
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -15,11 +16,15 @@ from blockflow.errors import DataError
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+    from matplotlib.figure import Figure, SubFigure
 
 # The palette of Okabe and Ito, which the colour-blind can tell apart, less its faint yellow.
 COLORS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#333333")
 FORMATS = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
+
+_LEGEND_ROWS = 11
+# The labels that matplotlib gives to lines without one.
+_UNLABELLED = re.compile(r"_child\d+|_nolegend_")
 
 
 def new_figure(
@@ -69,13 +74,24 @@ def add_legend(ax: Axes, artists: Sequence[Artist] | None = None) -> None:
 
     Unlike matplotlib's own, it keeps the labels that start with an underscore.
     """
+    from matplotlib.lines import Line2D
+
     if artists is None:
-        artists = [line for line in ax.lines if not str(line.get_label()).startswith("_child")]
+        artists = [line for line in ax.lines if not _UNLABELLED.fullmatch(str(line.get_label()))]
+    if len(artists) > _LEGEND_ROWS:
+        rest = f"and {len(artists) - _LEGEND_ROWS + 1:,} more"
+        artists = [*artists[: _LEGEND_ROWS - 1], Line2D([], [], linestyle="", label=rest)]
     legend = ax.legend(
-        artists, ["?"] * len(artists), loc="upper left", bbox_to_anchor=(1, 1), frameon=False
+        artists,
+        ["?"] * len(artists),
+        loc="upper left",
+        bbox_to_anchor=(1, 1),
+        frameon=False,
+        fontsize="small",
+        labelspacing=0.3,
     )
     for text, artist in zip(legend.get_texts(), artists, strict=True):
-        text.set_text(artist.get_label())
+        text.set_text(str(artist.get_label()))
 
 
 def check_figure_path(path: PathLike) -> None:
@@ -91,7 +107,7 @@ def save_figure(drawn: Figure | Axes, path: PathLike) -> None:
     from matplotlib.figure import Figure
 
     check_figure_path(path)
-    figure = drawn
+    figure: Figure | SubFigure | Axes = drawn
     while not isinstance(figure, Figure):
         figure = figure.figure
     # Without a date and random ids, the same figure gives the same file.
