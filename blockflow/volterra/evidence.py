@@ -1,0 +1,55 @@
+"""What the data said about a model, kept with it for `design` and for reports."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from blockflow.volterra.kernels import Array
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """Fits are in percent, on held-out data; a model from `fit` has none.
+
+    The model's error has two parts, both given as RMS values in the output's units: `noise` is
+    new at every sample, and `misfit` lasts.
+    """
+
+    samples: int
+    input_range: tuple[float, float]
+    two_level: bool
+    output_std: float
+    noise: float
+    misfit: float
+    fit: float | None = None
+    linear_fit: float | None = None
+
+
+def fit_percent(y: Array, error: Array) -> float:
+    """100 for a perfect model, and 0 for one that is no better than the mean."""
+    spread = float(np.linalg.norm(y - y.mean()))
+    return 100 * (1 - float(np.linalg.norm(error)) / spread) if spread else 0.0
+
+
+def is_two_level(u: Array) -> bool:
+    """Whether the input keeps to two values, give or take measurement noise and short edges."""
+    upper = u > (u.min() + u.max()) / 2
+    if upper.all() or not upper.any():
+        return False
+    low, high = np.median(u[~upper]), np.median(u[upper])
+    return bool(np.mean(np.abs(u - np.where(upper, high, low)) < 0.05 * (high - low)) > 0.97)
+
+
+def gather(u: Array, y: Array, error: Array) -> Evidence:
+    """The evidence of a model that makes this error on these data."""
+    total = float(np.mean(error**2))
+    # White noise doubles its variance in a difference, where a slow error nearly cancels.
+    white = min(total, float(np.mean(np.diff(error) ** 2)) / 2) if len(error) > 1 else total
+    return Evidence(
+        samples=len(u),
+        input_range=(float(u.min()), float(u.max())),
+        two_level=is_two_level(u),
+        output_std=float(y.std()),
+        noise=white**0.5,
+        misfit=(total - white) ** 0.5,
+    )

@@ -1,0 +1,170 @@
+"""Volterra kernels up to third order, in a form that stays small for long memories."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[np.float64]
+
+_NUMBERS_IN_A_PIECE = 2**20
+
+
+def term_count(size: int, degree: int) -> int:
+    """How many distinct products of `degree` factors `size` variables have."""
+    return math.comb(size + degree - 1, degree)
+
+
+def variable_count(terms: int, degree: int) -> int:
+    """The fewest variables that have at least `terms` distinct products."""
+    return next(size for size in itertools.count() if term_count(size, degree) >= terms)
+
+
+def factors(size: int, degree: int) -> NDArray[np.intp]:
+    """The variables in each product of degree 2 or 3, a row each: 00, 10, 11, 20, 21, …"""
+    pairs = np.stack(np.tril_indices(size), axis=1)
+    if degree == 2:
+        return pairs
+    first, rest = np.nonzero(np.arange(size)[:, None] >= pairs[:, 0])
+    return np.column_stack([first, pairs[rest]])
+
+
+def products(z: Array, which: NDArray[np.intp]) -> Array:
+    """The products that `which` lists, of the variables along the last axis of `z`."""
+    result = z[..., which[:, 0]]
+    for column in which.T[1:]:
+        result = result * z[..., column]
+    return result
+
+
+def orderings(which: NDArray[np.intp]) -> Array:
+    """In how many orders the factors of each product can be written."""
+    degree = which.shape[1]
+    repeats = (which[:, 1:] == which[:, :-1]).sum(axis=1)
+    return math.factorial(degree) / np.array([1.0, 2.0, 6.0])[repeats]
+
+
+def symmetric(coefficients: Array, degree: int) -> Array:
+    """The symmetric matrix or tensor of the form that has these coefficients."""
+    size = variable_count(len(coefficients), degree)
+    which = factors(size, degree)
+    position = np.zeros((size,) * degree, dtype=np.intp)
+    for order in itertools.permutations(range(degree)):
+        position[tuple(which.T[list(order)])] = np.arange(len(which))
+    return (coefficients / orderings(which))[position]
+
+
+def packed(tensor: Array) -> Array:
+    """The inverse of `symmetric`."""
+    which = factors(len(tensor), tensor.ndim)
+    return np.asarray(tensor[tuple(which.T)] * orderings(which))
+
+
+def histories(u: Array, memory: int) -> Array:
+    """A view whose rows are μ(k) = [u(k), …, u(k − memory)], from k = memory on."""
+    return sliding_window_view(u, memory + 1)[:, ::-1]
+
+
+def pieces(rows: int, width: int) -> Iterator[slice]:
+    """Runs of rows that are small enough to be expanded to `width` columns at once."""
+    step = max(_NUMBERS_IN_A_PIECE // width, 2 * min(width, 1000))
+    return (slice(start, start + step) for start in range(0, rows, step))
+
+
+@dataclass(frozen=True, eq=False)
+class Kernels:
+    """P(μ) = linear·μ + quadratic·z² + cubic·z³ + diagonal[0]·μ.² + diagonal[1]·μ.³.
+
+    z is basis·μ, or μ itself without a basis. z² and z³ are the distinct products, in the order
+    of `factors`, of as many leading elements of z as the coefficients call for. μ.² and μ.³ are
+    taken element by element: a nonlinear actuator needs them, and no small basis holds them.
+    """
+
+    linear: Array
+    quadratic: Array = field(default_factory=lambda: np.zeros(0))
+    cubic: Array = field(default_factory=lambda: np.zeros(0))
+    basis: Array | None = None
+    diagonal: tuple[Array, ...] = ()
+
+    @property
+    def memory(self) -> int:
+        return len(self.linear) - 1
+
+    @property
+    def order(self) -> int:
+        terms = [(2, self.quadratic), (3, self.cubic), *enumerate(self.diagonal, start=2)]
+        return max((degree for degree, values in terms if values.any()), default=1)
+
+    def without_linear_term(self) -> "Kernels":
+        return replace(self, linear=np.zeros_like(self.linear))
+
+    def second_order(self) -> Array:
+        """The symmetric matrix β of the second-order term μᵀβμ."""
+        form = symmetric(self.quadratic, 2)
+        basis = self._full_basis()[: len(form)]
+        beta = basis.T @ form @ basis
+        return beta + np.diag(self.diagonal[0]) if self.diagonal else beta
+
+    def response(self, u: Array) -> Array:
+        """P(μ(k)) from k = memory on."""
+        mu = histories(u, self.memory)
+        y = np.convolve(u, self.linear, "valid")
+        for degree, taps in enumerate(self.diagonal, start=2):
+            y += np.convolve(u**degree, taps, "valid")
+        square, cube = symmetric(self.quadratic, 2), symmetric(self.cubic, 3)
+        for rows in pieces(len(mu), self.memory + 1 + len(cube) ** 2):
+            z = mu[rows].copy() if self.basis is None else mu[rows].copy() @ self.basis.T
+            z2, z3 = z[:, : len(square)], z[:, : len(cube)]
+            y[rows] += np.einsum("ki,ki->k", z2 @ square, z2)
+            y[rows] += np.einsum("kij,ki,kj->k", np.tensordot(z3, cube, 1), z3, z3)
+        return np.asarray(y, dtype=float)
+
+    def slopes(self) -> Array:
+        """Rows s₀, s₁, s₂: about a constant input v, the impulse response is s₀ + s₁v + s₂v²."""
+        cube = symmetric(self.cubic, 3)
+        basis = self._full_basis()[: len(cube)]
+        level = basis.sum(axis=1)
+        third = (cube @ level @ level) @ basis + sum(self.diagonal[1:])
+        return np.array([self.linear, 2 * self.second_order().sum(axis=1), 3 * third])
+
+    def steady_state(self) -> np.polynomial.Polynomial:
+        """The output under a constant input."""
+        return np.polynomial.Polynomial(self.slopes().sum(axis=1)).integ()
+
+    def in_newest_input(self, past: Any) -> list[Any]:
+        """[c₀, c₁, c₂, c₃] of P(μ) = c₀ + c₁u + c₂u² + c₃u³, where μ = [u, *past].
+
+        This is what blocks trace. It keeps the work on `past` out of any loop that solves for u.
+        """
+        c = [_dot(self.linear[1:], past), self.linear[0], 0.0, 0.0]
+        for degree, taps in enumerate(self.diagonal, start=2):
+            c[0] = c[0] + _dot(taps[1:], past * past if degree == 2 else past * past * past)
+            c[degree] = c[degree] + taps[0]
+        # z = u·newest + older
+        newest = self._full_basis()[:, 0]
+        older = np.concatenate([[0.0], past]) if self.basis is None else self.basis[:, 1:] @ past
+        if len(self.quadratic):
+            square = symmetric(self.quadratic, 2)
+            b, w = newest[: len(square)], older[: len(square)]
+            half = square @ w
+            c[0], c[1], c[2] = c[0] + w @ half, c[1] + 2 * (b @ half), c[2] + b @ square @ b
+        if len(self.cubic):
+            cube = symmetric(self.cubic, 3)
+            b, w = newest[: len(cube)], older[: len(cube)]
+            third = np.array([packed(face) for face in cube]) @ products(w, factors(len(w), 2))
+            c[0], c[1] = c[0] + w @ third, c[1] + 3 * (b @ third)
+            c[2], c[3] = c[2] + 3 * (cube @ b @ b) @ w, c[3] + cube @ b @ b @ b
+        return c
+
+    def _full_basis(self) -> Array:
+        return np.eye(self.memory + 1) if self.basis is None else self.basis
+
+
+def _dot(taps: Array, values: Any) -> Any:
+    # As a matrix of one row, a long sum compiles to a loop over a table.
+    return (taps[None, :] @ values)[0] if len(taps) else 0.0
