@@ -1,0 +1,136 @@
+"""The block types that diagram files can name: the library, installed packages and plug-ins."""
+
+import functools
+import importlib
+import importlib.util
+import sys
+import traceback
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from types import ModuleType
+
+from blockflow.atomic import PathLike
+from blockflow.errors import BlockflowWarning, DiagramError, suggest
+from blockflow.model.block import Block
+
+_GROUP = "blockflow.blocks"
+# The library's entry point is known, so it is found in a bare checkout, and without a search.
+_LIBRARY = "blockflow.blocks"
+
+_plugin_types: dict[str, type[Block]] = {}
+
+
+def block_types() -> Mapping[str, type[Block]]:
+    """Every type by name. A plug-in file comes before the library, and that before packages."""
+    return {**_installed_types(), **_library_types(), **_plugin_types}
+
+
+def find_block_type(name: str) -> type[Block]:
+    found = _plugin_types.get(name) or _library_types().get(name) or _installed_types().get(name)
+    if found is None:
+        raise DiagramError(
+            f"there is no block type '{name}'. {suggest(name, block_types())} "
+            "A type of your own needs --plugin FILE.py."
+        )
+    return found
+
+
+def load_plugin(path: PathLike) -> ModuleType:
+    """Run a Python file, once, and let diagram files name the blocks that it defines."""
+    file = Path(path).resolve()
+    if file.suffix != ".py" or not file.is_file():
+        raise DiagramError(f"There is no plug-in {path}. Name a .py file that defines blocks.")
+    module = _already_imported(file) or _import_file(file)
+    library = _library_types().values()
+    types = {name: kind for name, kind in _types_in(module).items() if kind not in library}
+    if not types:
+        raise DiagramError(f"The plug-in {path} defines no public subclass of blockflow.Block.")
+    _plugin_types.update(types)
+    return module
+
+
+def adapt(system: object) -> Block | None:
+    """The block for another library's object, from the first type that knows it."""
+    for kind in block_types().values():
+        if hasattr(kind, "from_system") and isinstance(block := kind.from_system(system), Block):
+            return block
+    return None
+
+
+@functools.cache
+def _library_types() -> dict[str, type[Block]]:
+    return _types_in(importlib.import_module(_LIBRARY))
+
+
+@functools.cache
+def _installed_types() -> dict[str, type[Block]]:
+    from importlib.metadata import entry_points
+
+    known = dict(_library_types())
+    for entry in sorted(entry_points(group=_GROUP), key=lambda entry: entry.value):
+        try:
+            target = entry.load()
+            if not isinstance(target, ModuleType) and not _is_block_type(target):
+                raise TypeError("it is neither a module nor a subclass of Block")
+        except Exception as error:
+            _warn(f"The blocks of {entry.value} are left out: {type(error).__name__}: {error}")
+            continue
+        types = _types_in(target) if isinstance(target, ModuleType) else {entry.name: target}
+        for name, kind in types.items():
+            if known.setdefault(name, kind) is not kind:
+                _warn(f"{name} of {entry.value} is left out: {known[name].__module__} has one.")
+    return known
+
+
+def _types_in(module: ModuleType) -> dict[str, type[Block]]:
+    names = getattr(module, "__all__", [name for name in vars(module) if name[:1] != "_"])
+    members = {name: getattr(module, name, None) for name in names}
+    return {
+        name: kind for name, kind in members.items() if kind is not None and _is_block_type(kind)
+    }
+
+
+def _is_block_type(candidate: object) -> bool:
+    return isinstance(candidate, type) and issubclass(candidate, Block) and candidate is not Block
+
+
+def _already_imported(file: Path) -> ModuleType | None:
+    """Importing again would make a second class of each name, which could not be saved."""
+    for module in list(sys.modules.values()):
+        source = getattr(module, "__dict__", {}).get("__file__")
+        if (
+            isinstance(source, str)
+            and source.endswith(file.name)
+            and Path(source).resolve() == file
+        ):
+            return module
+    return None
+
+
+def _import_file(file: Path) -> ModuleType:
+    # A user's blocks.py or signal.py must not take the place of another module.
+    name = f"blockflow_plugin_{file.stem}"
+    while name in sys.modules:
+        name += "_"
+    spec = importlib.util.spec_from_file_location(name, file)
+    assert spec is not None
+    assert spec.loader is not None
+    module = sys.modules[name] = importlib.util.module_from_spec(spec)
+    sys.path.append(str(file.parent))
+    try:
+        spec.loader.exec_module(module)
+    except Exception as error:
+        del sys.modules[name]
+        frames = traceback.extract_tb(error.__traceback__)
+        lines = [f":{frame.lineno}" for frame in frames if frame.filename == str(file)]
+        raise DiagramError(
+            f"{file}{''.join(lines[-1:])}: the plug-in failed: {type(error).__name__}: {error}"
+        ) from error
+    finally:
+        sys.path.remove(str(file.parent))
+    return module
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, BlockflowWarning, stacklevel=2)
