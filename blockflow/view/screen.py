@@ -38,7 +38,7 @@ class Screen:
     @staticmethod
     def has_windows() -> bool:
         from matplotlib import pyplot
-        from matplotlib.backends import backend_registry
+        from matplotlib.backends.registry import backend_registry
 
         return backend_registry.resolve_backend(pyplot.get_backend())[1] is not None  # type: ignore[no-untyped-call]
 
