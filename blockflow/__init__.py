@@ -12,6 +12,7 @@ from blockflow.errors import (
 )
 from blockflow.model.block import Block, Icon
 from blockflow.symbolic.delay_line import DelayLine
+from blockflow.view.scope import Scope
 
 __all__ = [
     "Block",
@@ -22,6 +23,7 @@ __all__ = [
     "DiagramError",
     "Icon",
     "Interrupted",
+    "Scope",
     "SimulationError",
 ]
 
