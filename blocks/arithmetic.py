@@ -1,0 +1,209 @@
+"""Arithmetic."""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Literal
+
+import numpy as np
+
+from blockflow.blocks._checks import check_count, check_finite
+from blockflow.blocks._icons import number
+from blockflow.blocks._signals import elements
+from blockflow.errors import DiagramError
+from blockflow.limits import MAX_PORTS
+from blockflow.model.arguments import Numbers, Signal, shown
+from blockflow.model.block import Block, Icon
+
+
+class Sum(Block):
+    """y = ±u1 ± u2 ± …
+
+    Adds and subtracts, with one input for each of `signs`. With a single sign, it adds up the
+    elements of its one input. A `|` among the signs is ignored.
+    """
+
+    signs: str = "++"
+
+    def validate(self) -> None:
+        if not self._signs or set(self._signs) - set("+-"):
+            raise DiagramError(f"signs is one + or - an input, as in '+-', not {shown(self.signs)}")
+
+    @property
+    def _signs(self) -> str:
+        return self.signs.replace("|", "").replace(" ", "")
+
+    @property
+    def inputs(self) -> int:
+        return len(self._signs)
+
+    def output(self, t: Signal, x: None, *u: Signal) -> Signal:
+        first = np.sum(u[0]) if len(u) == 1 else u[0]
+        total = first if self._signs[0] == "+" else -first
+        for sign, term in zip(self._signs[1:], u[1:], strict=True):
+            total = total + term if sign == "+" else total - term
+        return total
+
+    def icon(self) -> Icon:
+        return Icon("circle", self._signs)
+
+
+class Product(Block):
+    """y = u1 · u2 / u3 …
+
+    Multiplies and divides element by element, with one input for each `*` or `/` in `operations`.
+    With a single one, it multiplies the elements of its one input, or takes the inverse of that.
+    """
+
+    operations: str = "**"
+
+    def validate(self) -> None:
+        if not self.operations or set(self.operations) - set("*/"):
+            raise DiagramError(
+                f"operations is one * or / an input, as in '*/', not {shown(self.operations)}"
+            )
+
+    @property
+    def inputs(self) -> int:
+        return len(self.operations)
+
+    def output(self, t: Signal, x: None, *u: Signal) -> Signal:
+        factors = (np.prod(u[0]),) if len(u) == 1 else u
+        total: Signal = 1.0
+        for operation, factor in zip(self.operations, factors, strict=True):
+            total = total * factor if operation == "*" else np.divide(total, factor)
+        return total
+
+    def icon(self) -> Icon:
+        signs = self.operations.replace("*", "×").replace("/", "÷")
+        return Icon("box", " ".join(signs) if "÷" in signs else "×")
+
+
+class Gain(Block):
+    """y = gain·u
+
+    Scales its input. A list scales element by element, and a list of rows is a matrix product.
+    """
+
+    gain: Numbers
+
+    def validate(self) -> None:
+        if np.ndim(self.gain) > 2 or np.size(self.gain) == 0:
+            raise DiagramError("gain must be a number, a list or a matrix, and not empty")
+        check_finite(self, "gain")
+
+    @property
+    def port_widths(self) -> Mapping[str, int]:
+        if np.ndim(self.gain) < 2:
+            return {}
+        return dict(zip(("y", "u"), np.shape(self.gain), strict=True))
+
+    def output(self, t: Signal, x: None, u: Signal) -> Signal:
+        return self.gain @ np.atleast_1d(u) if np.ndim(self.gain) == 2 else self.gain * u
+
+    def icon(self) -> Icon:
+        return Icon("triangle", number(self.gain, "K"))
+
+
+class Abs(Block):
+    """y = |u|
+
+    The absolute value of each element.
+    """
+
+    def output(self, t: Signal, x: None, u: Signal) -> Signal:
+        return np.abs(u)
+
+    def icon(self) -> Icon:
+        return Icon("box", "|u|")
+
+
+class Sign(Block):
+    """y = 1 if u > 0,  0 if u = 0,  −1 if u < 0
+
+    The sign of each element.
+    """
+
+    def output(self, t: Signal, x: None, u: Signal) -> Signal:
+        return np.sign(u)
+
+    def icon(self) -> Icon:
+        return Icon("box", "sign")
+
+
+class _Extreme(Block):
+    inputs: int = 2
+
+    def validate(self) -> None:
+        check_count(self, "inputs", 1, MAX_PORTS)
+
+    def icon(self) -> Icon:
+        return Icon("box", type(self).__name__.lower())
+
+
+class Min(_Extreme):
+    """y = min(u1, u2, …)
+
+    The least of its inputs, element by element. With one input, the least of its elements.
+    """
+
+    def output(self, t: Signal, x: None, *u: Signal) -> Signal:
+        return functools.reduce(np.minimum, elements(u[0]) if len(u) == 1 else u)
+
+
+class Max(_Extreme):
+    """y = max(u1, u2, …)
+
+    The greatest of its inputs, element by element. With one input, the greatest of its elements.
+    """
+
+    def output(self, t: Signal, x: None, *u: Signal) -> Signal:
+        return functools.reduce(np.maximum, elements(u[0]) if len(u) == 1 else u)
+
+
+def round_half_away(value: Signal) -> Signal:
+    # floor(|value| + 0.5) would carry the largest number below 0.5 up to 1.
+    whole = np.trunc(value)
+    return whole + np.trunc(2 * (value - whole))
+
+
+_OF_TWO: dict[str, Callable[..., Signal]] = {
+    "atan2": np.arctan2,
+    "hypot": np.hypot,
+    "pow": np.power,
+    "mod": np.mod,
+    "rem": np.fmod,
+}
+_OF_ONE: dict[str, Callable[..., Signal]] = {
+    **{name: getattr(np, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
+    **{f"a{name}": getattr(np, f"arc{name}") for name in ("sin", "cos", "tan")},
+    **{f"a{name}": getattr(np, f"arc{name}") for name in ("sinh", "cosh", "tanh")},
+    **{name: getattr(np, name) for name in ("exp", "log", "log2", "log10", "sqrt", "square")},
+    **{name: getattr(np, name) for name in ("floor", "ceil", "trunc")},
+    "reciprocal": lambda u: np.divide(1.0, u),
+    "round": round_half_away,
+}
+
+
+class Math(Block):
+    """y = function(u),  or function(u1, u2) for atan2, hypot, pow, mod and rem
+
+    An elementary function of each element. Angles are in radians, `log` is the natural logarithm,
+    and `round` takes ties away from zero. `mod` has the sign of u2, and `rem` that of u1.
+    """
+
+    function: Literal[
+        "sin", "cos", "tan", "asin", "acos", "atan", "atan2",
+        "sinh", "cosh", "tanh", "asinh", "acosh", "atanh",
+        "exp", "log", "log2", "log10", "sqrt", "square", "reciprocal", "pow", "hypot",
+        "floor", "ceil", "round", "trunc", "mod", "rem",
+    ]  # fmt: skip
+
+    @property
+    def inputs(self) -> int:
+        return 2 if self.function in _OF_TWO else 1
+
+    def output(self, t: Signal, x: None, *u: Signal) -> Signal:
+        return (_OF_TWO if len(u) == 2 else _OF_ONE)[self.function](*u)
+
+    def icon(self) -> Icon:
+        return Icon("box", self.function)

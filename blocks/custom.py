@@ -1,0 +1,161 @@
+"""Your own equations."""
+
+import functools
+import inspect
+import numbers
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from blockflow.blocks._checks import check_vectors, settle
+from blockflow.blocks._icons import fitting
+from blockflow.errors import DiagramError
+from blockflow.model.arguments import Numbers, Signal, shown
+from blockflow.model.block import Block, Icon
+
+# A callable, a formula, or one formula for each element of a vector.
+Rule: TypeAlias = Callable[..., Any] | str | tuple[str, ...]
+
+
+class _Rules(Block):
+    """A block whose equations are among its arguments."""
+
+    def _check_rules(self, parameters: tuple[str, ...], *names: str) -> None:
+        if isinstance(self.inputs, list):
+            settle(self, "inputs", tuple(self.inputs))
+        for name in names:
+            rule = getattr(self, name)
+            if callable(rule):
+                _check_signature(name, rule, (*parameters, *self.input_names))
+                continue
+            if clashes := {"t", *parameters} & set(self.input_names):
+                raise DiagramError(f"a formula cannot have an input named '{min(clashes)}'")
+            settle(self, name, _as_text(name, rule))
+            self._formulas(name, parameters)
+
+    def _formulas(self, name: str, parameters: tuple[str, ...]) -> list[Callable[..., Signal]]:
+        rule, names = (
+            getattr(self, name),
+            tuple(dict.fromkeys(("t", *parameters, *self.input_names))),
+        )
+        return [_parsed(text, names) for text in ((rule,) if isinstance(rule, str) else rule)]
+
+    def _evaluated(self, name: str, u: tuple[Signal, ...], **others: Signal) -> Signal:
+        values = {**others, **dict(zip(self.input_names, u, strict=True))}
+        results = [formula(**values) for formula in self._formulas(name, tuple(others))]
+        return results[0] if len(results) == 1 else np.concatenate([np.ravel(r) for r in results])
+
+
+class Function(_Rules):
+    """y = f(u),  or f(u1, u2, …)
+
+    Any function without a state. `f` is a Python callable of the inputs, or a formula in `u` (or
+    `u1, u2, …`) and `t`, or a list of formulas for a vector. `inputs` is a count, or a list of
+    names. `pure=False` says that `f` has side effects: it then runs in Python, once a sample.
+    """
+
+    f: Rule
+    inputs: int | tuple[str, ...] = 1
+    pure: bool = True
+
+    def validate(self) -> None:
+        self._check_rules((), "f")
+
+    def output(self, t: Signal, x: None, *u: Signal) -> Signal:
+        return self.f(*u) if callable(self.f) else self._evaluated("f", u, t=t)
+
+    def icon(self) -> Icon:
+        text = self.f if isinstance(self.f, str) else getattr(self.f, "__name__", "<lambda>")
+        return Icon("box", "f(u)" if text == "<lambda>" else fitting(str(text), "f(u)"))
+
+
+class _Dynamics(_Rules):
+    f: Rule
+    initial: Numbers
+    g: Rule | None = None
+    inputs: int | tuple[str, ...] = 1
+
+    def validate(self) -> None:
+        check_vectors(self, "initial")
+        self._check_rules(("t", "x"), *(("f",) if self.g is None else ("f", "g")))
+
+    @property
+    def feedthrough(self) -> bool:
+        return self.g is not None
+
+    def start(self) -> Signal:
+        return self.initial
+
+    def initial_output(self) -> Signal:
+        return self.initial if self.g is None else 0.0
+
+    def output(self, t: Signal, x: Signal, *u: Signal) -> Signal:
+        if self.g is None:
+            return x
+        return self.g(t, x, *u) if callable(self.g) else self._evaluated("g", u, t=t, x=x)
+
+    def _moved(self, t: Signal, x: Signal, *u: Signal) -> Signal:
+        return self.f(t, x, *u) if callable(self.f) else self._evaluated("f", u, t=t, x=x)
+
+
+class DifferenceEquation(_Dynamics):
+    """x(k+1) = f(t, x(k), u(k));  y(k) = g(t, x(k), u(k)), by default x(k);  x(0) = initial.
+
+    Any discrete system. `f` and `g` are Python callables, formulas in `t`, `x` and `u`, or lists
+    of formulas for a vector. Several inputs are separate arguments, `u1, u2, …`; with `inputs=0`
+    they take only `t` and `x`. `inputs` and `pure` are as in `Function`.
+    """
+
+    pure: bool = True
+
+    def update(self, t: Signal, x: Signal, *u: Signal) -> Signal:
+        return self._moved(t, x, *u)
+
+    def icon(self) -> Icon:
+        return Icon("box", "x⁺ = f(t, x, u)")
+
+
+class ODE(_Dynamics):
+    """x′ = f(t, x, u);  y = g(t, x, u), by default x;  x(0) = initial.
+
+    Any continuous system. `f`, `g` and `inputs` are as in `DifferenceEquation`.
+    """
+
+    def derivative(self, t: Signal, x: Signal, *u: Signal) -> Signal:
+        return self._moved(t, x, *u)
+
+    def icon(self) -> Icon:
+        return Icon("box", "x′ = f(t, x, u)")
+
+
+@functools.lru_cache(maxsize=1024)
+def _parsed(text: str, names: tuple[str, ...]) -> Callable[..., Signal]:
+    from blockflow.symbolic.formula import Formula
+
+    return Formula(text, names)
+
+
+def _as_text(name: str, rule: Any) -> str | tuple[str, ...]:
+    """A diagram file gives the formula `0` as a number."""
+    several = isinstance(rule, list | tuple)
+    parts = rule if several else [rule]
+    if not parts or not all(isinstance(part, str | numbers.Real) for part in parts):
+        raise DiagramError(
+            f"{name} must be a function, a formula or a list of formulas, not {shown(rule)}"
+        )
+    return tuple(map(str, parts)) if several else str(rule)
+
+
+def _check_signature(name: str, rule: Callable[..., Any], parameters: tuple[str, ...]) -> None:
+    try:
+        signature = inspect.signature(rule)
+    except (TypeError, ValueError):  # many built-in functions do not tell theirs
+        return
+    try:
+        signature.bind(*parameters)
+    except TypeError:
+        raise DiagramError(
+            f"{name} is called as {name}({', '.join(parameters)}), but it takes "
+            f"({', '.join(signature.parameters)}). Change its parameters, or set inputs."
+        ) from None

@@ -1,0 +1,84 @@
+"""Integrators."""
+
+from typing import Literal
+
+from blockflow.blocks._checks import check_order, check_vectors
+from blockflow.blocks._icons import number
+from blockflow.blocks._signals import PRESENT_SHARE, as_signal, limited
+from blockflow.model.arguments import Numbers, Signal
+from blockflow.model.block import Block, Icon
+
+
+class Integrator(Block):
+    """x′ = u;  y = x;  y(0) = initial.
+
+    The continuous integral. Limits clip the output at every solver stage, and the state after
+    every solver step, so it does not wind up.
+    """
+
+    initial: Numbers = 0.0
+    lower: Numbers | None = None
+    upper: Numbers | None = None
+
+    def validate(self) -> None:
+        check_vectors(self, "initial", infinite=("lower", "upper"))
+        check_order(self, "lower", "upper")
+
+    def start(self) -> Signal:
+        return as_signal(self.limit_state(self.initial))
+
+    def output(self, t: Signal, x: Signal, u: Signal) -> Signal:
+        return self.limit_state(x)
+
+    def derivative(self, t: Signal, x: Signal, u: Signal) -> Signal:
+        return u
+
+    def limit_state(self, x: Signal) -> Signal:
+        return limited(x, self.lower, self.upper)
+
+    def icon(self) -> Icon:
+        return Icon("fraction", "1", "s")
+
+
+class DiscreteIntegrator(Block):
+    """x(k+1) = x(k) + gain·dt·u(k);  x(0) = initial.
+    forward:      y(k) = x(k)
+    backward:     y(k) = x(k) + gain·dt·u(k)
+    trapezoidal:  y(k) = x(k) + gain·dt·u(k)/2
+
+    The discrete integral. Limits clip the state and the output. Only `forward` does not feed
+    through.
+    """
+
+    gain: Numbers = 1.0
+    method: Literal["forward", "backward", "trapezoidal"] = "forward"
+    initial: Numbers = 0.0
+    lower: Numbers | None = None
+    upper: Numbers | None = None
+
+    def validate(self) -> None:
+        check_vectors(self, "gain", "initial", infinite=("lower", "upper"))
+        check_order(self, "lower", "upper")
+
+    def start(self) -> Signal:
+        return self.initial_output()
+
+    def initial_output(self) -> Signal:
+        return as_signal(limited(self.initial, self.lower, self.upper))
+
+    def output(self, t: Signal, x: Signal, u: Signal) -> Signal:
+        return self._advanced(x, u, PRESENT_SHARE[self.method])
+
+    def update(self, t: Signal, x: Signal, u: Signal) -> Signal:
+        share = PRESENT_SHARE[self.method]
+        return self._advanced(self._advanced(x, u, share), u, 1 - share)
+
+    def _advanced(self, x: Signal, u: Signal, share: float) -> Signal:
+        return limited(x + share * self.gain * self.dt * u if share else x, self.lower, self.upper)
+
+    def icon(self) -> Icon:
+        gain = number(self.gain, "K")
+        step = "T" if gain == "1" else f"{gain}·T"
+        if self.method == "trapezoidal":
+            return Icon("fraction", f"{step}(z + 1)", "2(z − 1)")
+        return Icon("fraction", step if self.method == "forward" else f"{step}·z", "z − 1")

@@ -1,0 +1,149 @@
+"""Noise."""
+
+import numpy as np
+
+from blockflow.blocks._checks import (
+    check_count,
+    check_order,
+    check_positive,
+    check_scalars,
+    check_vectors,
+)
+from blockflow.model.arguments import Numbers, Signal
+from blockflow.model.block import Block, Icon
+
+_LARGEST_SEED = 2**53
+
+# For each order, the powers of x between the first and the last in a primitive polynomial.
+_TAPS = {
+    2: (1,),
+    3: (2,),
+    4: (3,),
+    5: (3,),
+    6: (5,),
+    7: (6,),
+    8: (7, 6, 1),
+    9: (5,),
+    10: (7,),
+    11: (9,),
+    12: (11, 10, 4),
+    13: (12, 11, 8),
+    14: (13, 12, 2),
+    15: (14,),
+    16: (15, 13, 4),
+    17: (14,),
+    18: (11,),
+    19: (18, 17, 14),
+    20: (17,),
+    21: (19,),
+    22: (21,),
+    23: (18,),
+    24: (23, 22, 17),
+    25: (22,),
+    26: (25, 24, 20),
+    27: (26, 25, 22),
+    28: (25,),
+    29: (27,),
+    30: (29, 28, 7),
+    31: (28,),
+    32: (31, 30, 10),
+}
+
+
+class UniformNoise(Block):
+    """y(k) = low + (high − low)·r(k), with r(k) uniform in (0, 1);  y(0) is the first draw.
+
+    White noise, evenly spread between two bounds. Lists give a vector of independent elements.
+    A value depends only on the seed and the sample number (the generator is Philox4x32-10).
+    Without `seed`, the run's seed and the block's path stand in for it.
+    """
+
+    low: Numbers
+    high: Numbers
+    seed: int | None = None
+
+    inputs = ()
+    held = True
+
+    def validate(self) -> None:
+        check_vectors(self, "low", "high")
+        check_order(self, "low", "high")
+        if self.seed is not None:
+            check_count(self, "seed", 0, _LARGEST_SEED)
+
+    def output(self, t: Signal, x: None) -> Signal:
+        span = self.high - self.low
+        draws = [self.uniform_draw(t, element, self.seed) for element in range(np.size(span))]
+        return self.low + span * np.array(draws)
+
+    def icon(self) -> Icon:
+        return Icon("box", "Uniform noise")
+
+
+class GaussianNoise(Block):
+    """y(k) = mean + std·r(k), with r(k) standard normal;  y(0) is the first draw.
+
+    White noise with a normal distribution. Lists give a vector of independent elements. `seed`
+    acts as in `UniformNoise`; two of its draws make one here, by the Box–Muller transform. For a
+    two-sided spectral density S, take std = sqrt(S/dt).
+    """
+
+    mean: Numbers = 0.0
+    std: Numbers = 1.0
+    seed: int | None = None
+
+    inputs = ()
+    held = True
+
+    def validate(self) -> None:
+        check_vectors(self, "mean", "std")
+        check_positive(self, "std", zero=True)
+        if self.seed is not None:
+            check_count(self, "seed", 0, _LARGEST_SEED)
+
+    def output(self, t: Signal, x: None) -> Signal:
+        width = max(np.size(self.mean), np.size(self.std))
+        return self.mean + self.std * np.array([self._normal(t, i) for i in range(width)])
+
+    def _normal(self, t: Signal, element: int) -> Signal:
+        radius = np.sqrt(-2 * np.log(self.uniform_draw(t, 2 * element, self.seed)))
+        return radius * np.cos(2 * np.pi * self.uniform_draw(t, 2 * element + 1, self.seed))
+
+    def icon(self) -> Icon:
+        return Icon("box", "Gaussian noise")
+
+
+class PRBS(Block):
+    """y(k) = high if b(k) = 1, else low;  b(k + order) = b(k) xor the taps;  y(0) = high.
+
+    A pseudo-random binary sequence of maximal length: it repeats after 2^order − 1 samples, and
+    equals `scipy.signal.max_len_seq(order)`. `period` is the length of a bit. The first `order`
+    bits are all 1, or else those of the number `register`, lowest first.
+    """
+
+    order: int = 10
+    low: float = -1.0
+    high: float = 1.0
+    register: int | None = None
+
+    inputs = ()
+    held = True
+
+    def validate(self) -> None:
+        check_count(self, "order", min(_TAPS), max(_TAPS))
+        check_scalars(self, "low", "high")
+        if self.register is not None:
+            check_count(self, "register", 1, 2**self.order - 1)
+
+    def start(self) -> Signal:
+        register = self.register or 2**self.order - 1
+        return np.array([float(register >> place & 1) for place in range(self.order)])
+
+    def output(self, t: Signal, x: Signal) -> Signal:
+        return np.where(x[0] > 0.5, self.high, self.low)
+
+    def update(self, t: Signal, x: Signal) -> Signal:
+        feedback = x[0]
+        for tap in _TAPS[self.order]:
+            feedback = np.abs(feedback - x[tap])
+        return np.array([*x[1:], feedback])

@@ -1,0 +1,168 @@
+"""Nonlinearities."""
+
+import numpy as np
+
+from blockflow.blocks._checks import check_order, check_positive, check_vectors
+from blockflow.blocks._signals import as_signal, limited, truth
+from blockflow.blocks.arithmetic import round_half_away
+from blockflow.errors import DiagramError
+from blockflow.model.arguments import Numbers, Signal
+from blockflow.model.block import Block, Icon
+
+
+class Saturation(Block):
+    """y = min(max(u, lower), upper)
+
+    Keeps each element within limits. A limit may be infinite, or None.
+    """
+
+    lower: Numbers | None
+    upper: Numbers | None
+
+    def validate(self) -> None:
+        check_vectors(self, infinite=("lower", "upper"))
+        check_order(self, "lower", "upper")
+
+    def output(self, t: Signal, x: None, u: Signal) -> Signal:
+        return limited(u, self.lower, self.upper)
+
+
+class DeadZone(Block):
+    """y = u − upper if u > upper,  u − lower if u < lower,  else 0
+
+    Gives nothing for inputs inside a band.
+    """
+
+    lower: Numbers
+    upper: Numbers
+
+    def validate(self) -> None:
+        check_vectors(self, infinite=("lower", "upper"))
+        check_order(self, "lower", "upper")
+
+    def output(self, t: Signal, x: None, u: Signal) -> Signal:
+        return u - limited(u, self.lower, self.upper)
+
+    def icon(self) -> Icon:
+        return Icon("box", "Dead zone")
+
+
+class Quantizer(Block):
+    """y = step·round(u/step)
+
+    Rounds to the nearest multiple of `step`. Ties round away from zero.
+    """
+
+    step: Numbers
+
+    def validate(self) -> None:
+        check_vectors(self, "step")
+        check_positive(self, "step")
+
+    def output(self, t: Signal, x: None, u: Signal) -> Signal:
+        return self.step * round_half_away(u / self.step)
+
+
+class Friction(Block):
+    """y = coulomb·sign(u) + viscous·u
+
+    Coulomb and viscous friction at the velocity u; it is 0 at rest. With `smoothing`, a velocity,
+    tanh(u/smoothing) takes the place of the sign, which keeps a solver from chattering near rest.
+    """
+
+    coulomb: Numbers
+    viscous: Numbers = 0.0
+    smoothing: Numbers | None = None
+
+    def validate(self) -> None:
+        check_vectors(self, "coulomb", "viscous", "smoothing")
+        check_positive(self, "coulomb", "viscous", zero=True)
+        check_positive(self, "smoothing")
+
+    def output(self, t: Signal, x: None, u: Signal) -> Signal:
+        direction = np.sign(u) if self.smoothing is None else np.tanh(u / self.smoothing)
+        return self.coulomb * direction + self.viscous * u
+
+
+class RateLimiter(Block):
+    """y(k) = u(k), kept between y(k−1) + fall·dt and y(k−1) + rise·dt;  y(−1) = initial.
+
+    Limits how fast a signal changes. The rates are per second, and `fall` is negative.
+    """
+
+    rise: Numbers
+    fall: Numbers
+    initial: Numbers = 0.0
+
+    def validate(self) -> None:
+        check_vectors(self, "initial", infinite=("rise", "fall"))
+        check_positive(self, "rise", zero=True)
+        if np.any(self.fall > 0):
+            raise DiagramError("fall is a negative rate: write rise=2, fall=-2")
+
+    def start(self) -> Signal:
+        return as_signal(self.initial)
+
+    def output(self, t: Signal, x: Signal, u: Signal) -> Signal:
+        return limited(u, x + self.fall * self.dt, x + self.rise * self.dt)
+
+    def update(self, t: Signal, x: Signal, u: Signal) -> Signal:
+        return self.output(t, x, u)
+
+    def icon(self) -> Icon:
+        return Icon("box", "Rate limit")
+
+
+class Relay(Block):
+    """y(k) = on if u(k) ≥ on_at,  off if u(k) ≤ off_at,  else y(k−1);  y(−1) = off.
+
+    A switch with hysteresis.
+    """
+
+    on_at: Numbers
+    off_at: Numbers
+    on: Numbers = 1.0
+    off: Numbers = 0.0
+
+    def validate(self) -> None:
+        check_vectors(self, "on", "off", infinite=("on_at", "off_at"))
+        check_order(self, "off_at", "on_at")
+
+    def start(self) -> Signal:
+        return 0.0
+
+    def initial_output(self) -> Signal:
+        return self.off
+
+    def output(self, t: Signal, x: Signal, u: Signal) -> Signal:
+        return np.where(self._is_on(x, u), self.on, self.off)
+
+    def update(self, t: Signal, x: Signal, u: Signal) -> Signal:
+        return truth(self._is_on(x, u))
+
+    def _is_on(self, x: Signal, u: Signal) -> Signal:
+        return np.logical_or(u >= self.on_at, np.logical_and(x > 0.5, u > self.off_at))
+
+
+class Backlash(Block):
+    """y(k) = y(k−1), kept between u(k) − width/2 and u(k) + width/2;  y(−1) = initial.
+
+    Play, as between gears: the output stays put until the input has crossed the gap. `width` is
+    the whole gap.
+    """
+
+    width: Numbers
+    initial: Numbers = 0.0
+
+    def validate(self) -> None:
+        check_vectors(self, "width", "initial")
+        check_positive(self, "width", zero=True)
+
+    def start(self) -> Signal:
+        return as_signal(self.initial)
+
+    def output(self, t: Signal, x: Signal, u: Signal) -> Signal:
+        return limited(x, u - self.width / 2, u + self.width / 2)
+
+    def update(self, t: Signal, x: Signal, u: Signal) -> Signal:
+        return self.output(t, x, u)

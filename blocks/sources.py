@@ -1,0 +1,266 @@
+"""Sources."""
+
+from typing import Literal
+
+import numpy as np
+
+from blockflow.blocks._checks import (
+    check_finite,
+    check_one_of,
+    check_positive,
+    check_scalars,
+    check_vectors,
+)
+from blockflow.blocks._icons import number
+from blockflow.blocks._signals import rounding_slack
+from blockflow.errors import DiagramError
+from blockflow.model.arguments import Numbers, Signal
+from blockflow.model.block import Block, Icon
+
+
+class Constant(Block):
+    """y = value, from the first sample on.
+
+    A number or a vector that does not change.
+    """
+
+    value: Numbers
+
+    inputs = ()
+
+    def validate(self) -> None:
+        check_vectors(self, "value")
+
+    def output(self, t: Signal, x: None) -> Signal:
+        return self.value
+
+    def icon(self) -> Icon:
+        return Icon("box", number(self.value, "Constant"))
+
+
+class Clock(Block):
+    """y(t) = t;  y(0) = 0.
+
+    The simulated time in seconds. With a `period`, it is held between samples.
+    """
+
+    inputs = ()
+
+    def output(self, t: Signal, x: None) -> Signal:
+        return t
+
+    def icon(self) -> Icon:
+        return Icon("box", "t")
+
+
+class Step(Block):
+    """y(t) = after if t ≥ time, else before;  y(0) = before, unless time ≤ 0.
+
+    A step that falls on the first sample at or past `time`, whatever the rounding of t.
+    """
+
+    time: Numbers = 1.0
+    before: Numbers = 0.0
+    after: Numbers = 1.0
+
+    inputs = ()
+    held = True
+
+    def validate(self) -> None:
+        check_vectors(self, "before", "after", infinite=("time",))
+
+    def output(self, t: Signal, x: None) -> Signal:
+        reached = self.sample_number(t) >= _first_sample_from(self, self.time)
+        return np.where(reached, self.after, self.before)
+
+
+class Impulse(Block):
+    """y(k) = amplitude at the first sample at or past time, else 0;  by default y(0) = 1.
+
+    A pulse that lasts one sample. Its area is amplitude·dt, so a continuous plant gets a unit
+    impulse from an amplitude of 1/dt.
+    """
+
+    time: Numbers = 0.0
+    amplitude: Numbers = 1.0
+
+    inputs = ()
+    held = True
+
+    def validate(self) -> None:
+        check_vectors(self, "time", "amplitude")
+        check_positive(self, "time", zero=True)
+
+    def output(self, t: Signal, x: None) -> Signal:
+        due = self.sample_number(t) == _first_sample_from(self, self.time)
+        return np.where(due, self.amplitude, 0.0)
+
+
+class Pulse(Block):
+    """y(t) = bias + amplitude if t ≥ delay and (t − delay) mod cycle < duty·cycle, else bias.
+    y(0) is high, unless delay > 0 or duty = 0.
+
+    A train of rectangular pulses. `cycle` is its repetition time in seconds (`period` is the
+    sample time, as on every block), and `duty` is the high fraction, from 0 to 1. Each edge falls
+    on the first sample at or past its time.
+    """
+
+    cycle: Numbers
+    duty: Numbers = 0.5
+    amplitude: Numbers = 1.0
+    delay: Numbers = 0.0
+    bias: Numbers = 0.0
+
+    inputs = ()
+    held = True
+
+    def validate(self) -> None:
+        check_vectors(self, "cycle", "duty", "amplitude", "delay", "bias")
+        check_positive(self, "cycle")
+        if np.any((self.duty < 0) | (self.duty > 1)):
+            raise DiagramError("duty is a fraction from 0 to 1: write 0.25 for 25%")
+
+    def output(self, t: Signal, x: None) -> Signal:
+        sample, cycle = self.sample_number(t), self.cycle / self.dt
+        elapsed = sample - (self.delay - self.offset) / self.dt + rounding_slack(sample)
+        high = np.logical_and(elapsed >= 0, np.fmod(elapsed, cycle) < self.duty * cycle)
+        return self.bias + np.where(high, self.amplitude, 0.0)
+
+
+class Ramp(Block):
+    """y(t) = initial + slope·max(t − start, 0);  y(0) = initial, unless start < 0.
+
+    A signal that rises steadily from the time `start` on.
+    """
+
+    slope: Numbers = 1.0
+    start: Numbers = 0.0
+    initial: Numbers = 0.0
+
+    inputs = ()
+
+    def validate(self) -> None:
+        check_vectors(self, "slope", "start", "initial")
+
+    def output(self, t: Signal, x: None) -> Signal:
+        return self.initial + self.slope * np.maximum(t - self.start, 0.0)
+
+
+class Sine(Block):
+    """y(t) = bias + amplitude·sin(ω·t + phase);  y(0) = bias + amplitude·sin(phase).
+
+    A sine wave. Give either `frequency` in Hz or `omega` in rad/s. `phase` is in radians.
+    """
+
+    amplitude: Numbers = 1.0
+    frequency: Numbers | None = None
+    omega: Numbers | None = None
+    phase: Numbers = 0.0
+    bias: Numbers = 0.0
+
+    inputs = ()
+
+    def validate(self) -> None:
+        check_one_of(self, "frequency", "omega")
+        check_vectors(self, "amplitude", "frequency", "omega", "phase", "bias")
+
+    def output(self, t: Signal, x: None) -> Signal:
+        omega = _in_radians(self.frequency, self.omega)
+        return self.bias + self.amplitude * np.sin(omega * t + self.phase)
+
+
+class Multisine(Block):
+    """y(t) = bias + Σ amplitudes[i]·sin(ω[i]·t + phases[i]).
+    y(0) = bias + Σ amplitudes[i]·sin(phases[i]).
+
+    A sum of sines, held between samples. Give either `frequencies` in Hz or `omegas` in rad/s.
+    One amplitude or phase serves for all the sines.
+    """
+
+    amplitudes: Numbers = 1.0
+    frequencies: Numbers | None = None
+    omegas: Numbers | None = None
+    phases: Numbers = 0.0
+    bias: float = 0.0
+
+    inputs = ()
+    held = True
+
+    def validate(self) -> None:
+        check_one_of(self, "frequencies", "omegas")
+        check_vectors(self, "amplitudes", "frequencies", "omegas", "phases")
+        check_scalars(self, "bias")
+
+    def output(self, t: Signal, x: None) -> Signal:
+        omegas = _in_radians(self.frequencies, self.omegas)
+        return self.bias + np.sum(self.amplitudes * np.sin(omegas * t + self.phases))
+
+
+class Chirp(Block):
+    """y(t) = bias + amplitude·sin(2π·∫f dt + phase);  y(0) = bias + amplitude·sin(phase).
+    linear:       f(t) = f0 + (f1 − f0)·t/duration
+    logarithmic:  f(t) = f0·(f1/f0)^(t/duration)
+
+    A sine whose frequency sweeps from `f0` to `f1`, in Hz, in `duration` seconds. The sweep goes
+    on by the same law after that.
+    """
+
+    f0: Numbers = 0.1
+    f1: Numbers = 1.0
+    duration: Numbers = 100.0
+    amplitude: Numbers = 1.0
+    phase: Numbers = 0.0
+    bias: Numbers = 0.0
+    method: Literal["linear", "logarithmic"] = "linear"
+
+    inputs = ()
+
+    def validate(self) -> None:
+        check_vectors(self, "f0", "f1", "duration", "amplitude", "phase", "bias")
+        check_positive(self, "duration")
+        check_positive(self, "f0", "f1", zero=self.method == "linear")
+        if self.method == "logarithmic" and np.any(self.f0 == self.f1):
+            raise DiagramError("a logarithmic sweep needs f1 to differ from f0; or use a Sine")
+
+    def output(self, t: Signal, x: None) -> Signal:
+        if self.method == "linear":
+            turns = (self.f0 + 0.5 * (self.f1 - self.f0) / self.duration * t) * t
+        else:
+            growth = np.log(self.f1 / self.f0) / self.duration
+            turns = self.f0 / growth * np.expm1(growth * t)
+        return self.bias + self.amplitude * np.sin(2 * np.pi * turns + self.phase)
+
+
+class Sequence(Block):
+    """y(k) = values[k];  y(0) = values[0].
+
+    Given values, one a sample. After the last it holds that one, or starts again if `repeat`.
+    A list of rows gives a vector signal.
+    """
+
+    values: Numbers
+    repeat: bool = False
+
+    inputs = ()
+    held = True
+
+    def validate(self) -> None:
+        if np.ndim(self.values) > 2 or np.size(self.values) == 0:
+            raise DiagramError("values must be a list of numbers, or of rows, and not empty")
+        check_finite(self, "values")
+
+    def output(self, t: Signal, x: None) -> Signal:
+        if np.ndim(self.values) == 0:
+            return self.values
+        sample, count = self.sample_number(t), len(self.values)
+        row = np.fmod(sample, count) if self.repeat else np.minimum(sample, count - 1)
+        return self.values[int(row)]
+
+
+def _first_sample_from(block: Block, time: Signal) -> Signal:
+    samples = np.clip((time - block.offset) / block.dt, 0.0, 2.0**62)
+    return np.ceil(samples - rounding_slack(samples))
+
+
+def _in_radians(hertz: Signal, radians: Signal) -> Signal:
+    return radians if hertz is None else 2 * np.pi * hertz
