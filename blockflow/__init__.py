@@ -10,6 +10,8 @@ from blockflow.errors import (
     Interrupted,
     SimulationError,
 )
+from blockflow.files.registry import load_plugin
+from blockflow.files.tables import Table, read_table
 from blockflow.model.block import Block, Icon
 from blockflow.symbolic.delay_line import DelayLine
 from blockflow.view.scope import Scope
@@ -25,6 +27,9 @@ __all__ = [
     "Interrupted",
     "Scope",
     "SimulationError",
+    "Table",
+    "load_plugin",
+    "read_table",
 ]
 
 # In a checkout, blocks/ and diagrams/ stand beside this package and not inside it.

@@ -1,0 +1,243 @@
+"""Input-output records from data files, split wherever a sample is missing."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+
+from blockflow.atomic import PathLike
+from blockflow.errors import DataError
+from blockflow.files.tables.columns import Columns
+from blockflow.files.tables.options import Options, split_options
+from blockflow.files.tables.reader import read_columns
+from blockflow.files.tables.sampling import JITTER
+from blockflow.files.tables.source import Floats, some
+from blockflow.limits import MAX_DATA_VALUES
+from blockflow.model.arguments import shown
+
+_RESAMPLE = "Pass --resample DT (resample= in Python) to interpolate onto even times."
+
+
+@dataclass
+class Records:
+    """Stretches of input and output with no gap, their sample time, and what to tell the user."""
+
+    segments: list[tuple[Floats, Floats]] = field(default_factory=list)
+    dt: float | None = None
+    notes: list[str] = field(default_factory=list)
+
+
+@dataclass
+class _Signal:
+    columns: Columns
+    name: str
+    values: Floats
+
+    @property
+    def t(self) -> Floats | None:
+        timing = self.columns.timing_for(len(self.values))
+        return timing.t if timing and not timing.is_count else None
+
+
+def read_records(
+    paths: PathLike | Sequence[PathLike],
+    input: str | int,
+    output: str | int,
+    *,
+    time: str | int | None = None,
+    resample: float | bool | None = None,
+) -> Records:
+    """Each file is a record, or one of two files has the input and the other the output.
+
+    A column may also name its own file, as in "other.csv:level". `resample` is a sample time,
+    or True for the usual step of the first output.
+    """
+    if not isinstance(resample, bool | None) and not (
+        isinstance(resample, int | float) and 0 < resample < np.inf
+    ):
+        raise DataError(f"resample must be a sample time above 0, not {shown(resample)}.")
+    options = Options().updated(time=time)
+    listed = [paths] if isinstance(paths, str | os.PathLike) else paths
+    pairs = _pairs(
+        [read_columns(path, options) for path in listed], str(input), str(output), options
+    )
+    if resample is True:
+        resample = pairs[0][1].columns.dt or pairs[0][1].columns.sampling.usual or 1.0
+    records, sample_times = Records(), {}
+    for u, y in pairs:
+        for signal in (u, y):
+            records.notes += _notes(signal)
+        segments, dt = _resampled(u, y, resample) if resample else _as_sampled(u, y)
+        if not segments:
+            raise DataError(
+                f"{_both(u, y)} have values at no common time. {' '.join(records.notes)}".strip()
+            )
+        if len(segments) > 1:
+            lengths = some([f"{len(values):,}" for values, _ in segments[:3]], len(segments))
+            records.notes.append(
+                f"{y.columns.file} is split there into {len(segments):,} records "
+                f"(samples: {lengths})."
+            )
+        records.segments += segments
+        if dt:
+            sample_times[y.columns.file] = dt
+    if sample_times:
+        records.dt = next(iter(sample_times.values()))
+        if not all(_same_rate(dt, records.dt) for dt in sample_times.values()):
+            each = ", ".join(f"{file} {dt:g} s" for file, dt in sample_times.items())
+            raise DataError(f"The records differ in sample time: {each}. {_RESAMPLE}")
+    if resample:
+        records.notes.append(
+            f"The data is resampled every {resample:g} s: the input held, the output interpolated."
+        )
+    records.notes = list(dict.fromkeys(records.notes))
+    return records
+
+
+def _pairs(
+    files: list[Columns], input: str, output: str, options: Options
+) -> list[tuple[_Signal, _Signal]]:
+    sides = [_places(files, name, options) for name in (input, output)]
+    if len(files) == 2:
+        having = [[place for place in side if place[0].matches(place[1])] for side in sides]
+        if all(len(side) == 1 for side in having) and having[0][0][0] is not having[1][0][0]:
+            sides = having
+    if len(sides[0]) != len(sides[1]) or not sides[0]:
+        raise DataError("Name one data file, or several that each hold the input and the output.")
+    for columns, name in sides[0] + sides[1]:
+        found = columns.find(name)
+        if found[1:]:
+            raise DataError(
+                f"{columns.file}: '{name}' has {len(found)} columns. Choose one, "
+                f"such as '{found[0].name}'."
+            )
+        columns.signals += found
+    inputs, outputs = ([_Signal(c, name, c.values(name)) for c, name in side] for side in sides)
+    return list(zip(inputs, outputs, strict=True))
+
+
+def _places(files: list[Columns], name: str, options: Options) -> list[tuple[Columns, str]]:
+    path, _, column = name.rpartition(":")
+    if path and not any(columns.matches(name) for columns in files):
+        beside = [Path(columns.file).parent / path for columns in files[:1]]
+        for candidate in (Path(path), *beside):
+            if os.path.isfile(split_options(str(candidate))[0]):
+                return [(read_columns(candidate, options), column)]
+        if Path(path).suffix:
+            raise DataError(f"There is no file {path}, which '{name}' names. Check the path.")
+    return [(columns, name) for columns in files]
+
+
+def _notes(signal: _Signal) -> list[str]:
+    columns, length = signal.columns, len(signal.values)
+    timing = columns.timing_for(length)
+    notes = columns.take_notes() + (timing.notes if timing else [])
+    if timing is None and (blanks := columns.source.after_blank) and not columns.breaks(length):
+        places = some([columns.row(index) for index in blanks[:3]], len(blanks))
+        notes.append(
+            f"{columns.file}: an empty line before {places} is skipped. "
+            "If samples are missing there, write a row of NaN."
+        )
+    missing = columns.missing_notes(signal.name, ~np.isfinite(signal.values))
+    return notes + missing + columns.break_notes(length)
+
+
+def _stretches(known: Floats, breaks: Sequence[int]) -> list[slice]:
+    """The runs of rows in which `known` is finite and no row is one of `breaks`."""
+    usable = np.isfinite(known)
+    edges = sorted({0, len(known), *breaks, *(np.flatnonzero(np.diff(usable)) + 1)})
+    return [slice(start, stop) for start, stop in pairwise(edges) if usable[start]]
+
+
+def _known(signal: _Signal) -> Floats:
+    timing = signal.columns.timing_for(len(signal.values))
+    return np.where(np.isfinite(signal.values), timing.t if timing else 0.0, np.nan)
+
+
+def _as_sampled(u: _Signal, y: _Signal) -> tuple[list[tuple[Floats, Floats]], float | None]:
+    for signal in (u, y):
+        if signal.t is not None and signal.t[1:].size and signal.columns.dt is None:
+            raise DataError(f"{signal.columns.unevenness()} {_RESAMPLE}")
+    timed = [signal for signal in (y, u) if signal.t is not None]
+    dt = timed[0].columns.dt if timed else y.columns.stated_dt or u.columns.stated_dt
+    if len(timed) == 2 and u.columns is not y.columns and dt:
+        return _aligned(u, y, dt), dt
+    if len(u.values) != len(y.values):
+        raise DataError(
+            f"{_both(u, y)} have {len(u.values):,} and {len(y.values):,} rows, and no times to "
+            "align them by. Make them equally long, or give each a time column."
+        )
+    breaks = u.columns.breaks(len(u.values)) + y.columns.breaks(len(y.values))
+    rows = _stretches(_known(u) + _known(y), breaks)
+    return [(u.values[part], y.values[part]) for part in rows], dt
+
+
+def _overlaps(u: _Signal, y: _Signal, slack: float) -> list[tuple[Floats, Floats, Floats, Floats]]:
+    """The times and values of each stretch of `u` and each of `y` that share some time."""
+    assert u.columns.timing is not None
+    assert y.columns.timing is not None
+    t_u = u.columns.timing.t + (u.columns.timing.origin - y.columns.timing.origin)
+    t_y = y.columns.timing.t
+    if u.columns is y.columns and (np.diff(t_y[~np.isnan(t_y)]) < 0).any():
+        rows = _stretches(_known(u) + _known(y), u.columns.breaks(len(t_u)))
+        return [(t_u[part], u.values[part], t_y[part], y.values[part]) for part in rows]
+    for signal, t in ((u, t_u), (y, t_y)):
+        known = np.flatnonzero(~np.isnan(t))
+        for index in known[1:][np.diff(t[known]) < 0][:1]:
+            raise DataError(
+                f"{signal.columns.file}, {signal.columns.row(index)}: time goes back, so the two "
+                "files cannot be aligned. Cut the file there."
+            )
+    parts_u, parts_y = (_stretches(_known(s), s.columns.breaks(len(s.values))) for s in (u, y))
+    starts, ends = t_u[[p.start for p in parts_u]], t_u[[p.stop - 1 for p in parts_u]]
+    found = []
+    for part in parts_y:
+        first = np.searchsorted(ends, t_y[part.start] - slack)
+        last = np.searchsorted(starts, t_y[part.stop - 1] + slack, "right")
+        found += [(t_u[p], u.values[p], t_y[part], y.values[part]) for p in parts_u[first:last]]
+    return found
+
+
+def _aligned(u: _Signal, y: _Signal, dt: float) -> list[tuple[Floats, Floats]]:
+    segments = []
+    for t_u, inputs, t_y, outputs in _overlaps(u, y, dt / 2):
+        start = max(t_u[0], t_y[0]) - dt / 2
+        i, j = np.searchsorted(t_u, start), np.searchsorted(t_y, start)
+        count = min(len(t_u) - i, len(t_y) - j)
+        apart = abs(t_u[i : i + count] - t_y[j : j + count])
+        if count and (apart.mean() > JITTER * dt or apart.max() > dt / 2):
+            raise DataError(f"{_both(u, y)} are not sampled at the same times. {_RESAMPLE}")
+        if count:
+            segments.append((inputs[i : i + count], outputs[j : j + count]))
+    return segments
+
+
+def _resampled(u: _Signal, y: _Signal, dt: float) -> tuple[list[tuple[Floats, Floats]], float]:
+    for signal in (u, y):
+        if signal.t is None:
+            raise DataError(
+                f"{signal.columns.file} cannot be resampled: no time column was found. "
+                "Name it with --time (time= in Python)."
+            )
+    segments, total, slack = [], 0.0, 1e-6 * dt
+    for t_u, inputs, t_y, outputs in _overlaps(u, y, 0.0):
+        start = float(max(t_u[0], t_y[0]))
+        count = (float(min(t_u[-1], t_y[-1])) - start + slack) // dt + 1
+        total += count
+        if not total < MAX_DATA_VALUES / 10:
+            raise DataError(f"Resampling every {dt:g} s gives too many samples. Use a longer step.")
+        t = start + dt * np.arange(count)
+        held = inputs[np.searchsorted(t_u, t + slack, "right") - 1]
+        segments.append((held, np.interp(t, t_y, outputs)))
+    return segments, float(dt)
+
+
+def _same_rate(dt: float, other: float) -> bool:
+    return abs(dt - other) <= 0.02 * other
+
+
+def _both(u: _Signal, y: _Signal) -> str:
+    return f"'{u.name}' of {u.columns.file} and '{y.name}' of {y.columns.file}"

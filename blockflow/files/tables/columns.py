@@ -1,0 +1,169 @@
+"""Looks up the columns of a data file, and words what is wrong with their rows."""
+
+import functools
+import re
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from blockflow.errors import DataError, suggest
+from blockflow.files.tables.numbers import NumberReader
+from blockflow.files.tables.options import Options, how_to_say
+from blockflow.files.tables.sampling import Sampling, sampling_of
+from blockflow.files.tables.source import Column, Floats, Source, folded, some
+from blockflow.files.tables.stamps import stamp_parts
+from blockflow.files.tables.timing import Timing, find_timing, read_timing, stated_sample_time
+
+
+class Columns:
+    """The workings of a `Table`, which records are cut from. Rows count in the order of time."""
+
+    def __init__(self, file: str, source: Source, options: Options) -> None:
+        self.file, self.source, self.options = file, source, options
+        # Columns that the caller uses as signals, and so are not guessed to be the time.
+        self.signals: list[Column] = []
+        self._numbers = NumberReader(source, file, options.decimal)
+        self._reversed = False
+
+    def matches(self, name: str) -> Sequence[Column]:
+        columns = self.source.columns
+        if exact := [column for column in columns if column.name == name] or self._vector(name):
+            return exact
+        if re.fullmatch(r"[0-9]{1,9}", name):
+            return columns[int(name) - 1 : int(name)]
+        key = folded(name)
+        return (
+            [column for column in columns if folded(column.name) == key]
+            or self._vector(key, fold=True)
+            or [column for column in columns if key in map(folded, column.aliases)]
+        )
+
+    def find(self, name: str) -> Sequence[Column]:
+        """One column, or those of a vector."""
+        found, columns = self.matches(name), self.source.columns
+        if not found and (name.isdigit() or not self.source.named):
+            header = "" if self.source.named else "no header, so "
+            raise DataError(
+                f"{self.file} has no column '{name}'. "
+                f"It has {header}columns numbered 1 to {len(columns)}."
+            )
+        if not found:
+            hint = suggest(name, (column.name for column in columns))
+            raise DataError(f"{self.file} has no column '{name}'. {hint}")
+        if found[1:] and not all(c.name.endswith(f"[{i}]") for i, c in enumerate(found)):
+            numbers = [str(i + 1) for i, c in enumerate(columns) if c in found[:3]]
+            raise DataError(
+                f"{self.file} has {len(found)} columns named '{name}'. "
+                f"Choose one by its number: {some(numbers, len(found))}."
+            )
+        return found
+
+    def values(self, name: str) -> Floats:
+        arrays = [
+            read_timing(column, self._numbers, self.options.dates).t
+            if stamp_parts(column)
+            else self._numbers.read(column)
+            for column in self.find(name)
+        ]
+        if len({len(array) for array in arrays}) > 1:
+            raise DataError(f"{self.file}: the columns of '{name}' differ in length. Name one.")
+        values = np.column_stack(arrays) if arrays[1:] else arrays[0].copy()
+        is_timed = isinstance(self._timing, Timing) and len(self._timing.t) == len(values)
+        return values[::-1] if is_timed and self._reversed else values
+
+    @property
+    def timing(self) -> Timing | None:
+        if isinstance(self._timing, DataError):
+            raise self._timing
+        return self._timing
+
+    def timing_for(self, length: int) -> Timing | None:
+        """In a file of arrays, a signal of another length is not on the time vector's rows."""
+        return self.timing if self.timing and len(self.timing.t) == length else None
+
+    @functools.cached_property
+    def sampling(self) -> Sampling:
+        return sampling_of(self.timing.t if self.timing else np.empty(0))
+
+    @property
+    def dt(self) -> float | None:
+        if self.timing and not self.timing.is_count:
+            return self.sampling.dt
+        return self.stated_dt
+
+    @property
+    def stated_dt(self) -> float | None:
+        return stated_sample_time(self._numbers)
+
+    def row(self, index: int) -> str:
+        last = len(self.timing.t) - 1 if self._reversed and self.timing else 0
+        return self.source.row(abs(last - index))
+
+    def breaks(self, length: int) -> list[int]:
+        """The rows that do not follow from the one before."""
+        if self.timing_for(length):
+            return list(self.sampling.breaks)
+        # With one column, an empty line is how a missing value is saved.
+        lone = len(self.source.columns) == 1 and len(self.source.after_blank) < length - 1
+        return sorted(self.source.after_hollow + (self.source.after_blank if lone else []))
+
+    def break_notes(self, length: int) -> list[str]:
+        breaks, timing = self.breaks(length), self.timing_for(length)
+        if timing is None:
+            places = some([self.row(index) for index in breaks[:3]], len(breaks))
+            return [f"{self.file}: an empty row before {places} may be a gap."] if breaks else []
+        name, t = timing.column.name, timing.t
+        places = some(
+            [f"{self.row(i)} (from {t[i - 1]:.12g} to {t[i]:.12g})" for i in breaks[:3]],
+            len(breaks),
+        )
+        jumps = f"{self.file}: there is a gap or a jump in '{name}' at {places}."
+        return [*([jumps] if breaks else []), *self.missing_notes(name, np.isnan(t))]
+
+    def missing_notes(self, name: str, missing: NDArray[np.bool_]) -> list[str]:
+        rows = np.flatnonzero(missing)
+        places = some([self.row(int(index)) for index in rows[:3]], len(rows))
+        return [f"{self.file}: the value of '{name}' is missing in {places}."] if len(rows) else []
+
+    def unevenness(self) -> str:
+        assert self.timing is not None
+        t, index = self.timing.t, self.sampling.first_odd
+        return (
+            f"{self.file} is unevenly sampled: '{self.timing.column.name}' steps by "
+            f"{t[index] - t[index - 1]:.6g} at {self.row(index)}, and by {self.sampling.usual:.6g} "
+            f"as a rule. (If that column is not the time, {how_to_say('time', 'none')}.)"
+        )
+
+    def take_notes(self) -> list[str]:
+        """What the user has not been told yet about how the file was read."""
+        notes = list(dict.fromkeys(self.source.notes + self._numbers.notes))
+        self.source.notes.clear()
+        self._numbers.notes.clear()
+        return notes
+
+    def _vector(self, name: str, *, fold: bool = False) -> list[Column]:
+        named = {folded(c.name) if fold else c.name: c for c in self.source.columns}
+        found: list[Column] = []
+        while (key := f"{name}[{len(found)}]") in named:
+            found.append(named[key])
+        return found
+
+    @functools.cached_property
+    def _timing(self) -> Timing | DataError | None:
+        """A fault in the time column is kept, since the other columns can be read without it."""
+        chosen, dates = self.options.time, self.options.dates
+        try:
+            if chosen is None:
+                timing = find_timing(self._numbers, dates, self.signals)
+            elif chosen.lower() == "none":
+                return None
+            else:
+                timing = read_timing(self.find(chosen)[0], self._numbers, dates)
+        except DataError as error:
+            return error
+        steps = np.diff(timing.t) if timing else np.empty(0)
+        if timing and (steps < 0).sum() > max(1, 0.9 * len(steps)) and not (steps > 0).any():
+            self._reversed, timing.t = True, timing.t[::-1]
+            self.source.notes.append(f"{self.file} has its newest row first, and is read upward.")
+        return timing

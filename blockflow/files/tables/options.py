@@ -1,0 +1,45 @@
+"""What a user can say about a data file where the file itself is ambiguous."""
+
+import dataclasses
+import os
+import re
+
+from blockflow.errors import DataError, suggest
+from blockflow.model.arguments import shown
+
+_CHOICES = {"decimal": ("point", "comma"), "dates": ("day-first", "month-first", "year-first")}
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    time: str | None = None
+    sheet: str | None = None
+    decimal: str | None = None
+    dates: str | None = None
+    encoding: str | None = None
+
+    def updated(self, **changes: object) -> "Options":
+        known = [field.name for field in dataclasses.fields(self)]
+        given = {name: str(value) for name, value in changes.items() if value is not None}
+        if "decimal" in given:
+            given["decimal"] = {".": "point", ",": "comma"}.get(given["decimal"], given["decimal"])
+        for name, value in given.items():
+            if name not in known:
+                raise DataError(f"A data file has no option '{name}'. {suggest(name, known)}")
+            if value not in _CHOICES.get(name, [value]):
+                raise DataError(f"{name} is {' or '.join(_CHOICES[name])}, not {shown(value)}.")
+        return dataclasses.replace(self, **given)
+
+
+def split_options(path: str) -> tuple[str, dict[str, str]]:
+    """`log.csv#decimal=comma` gives an option wherever a path goes: in commands and diagrams."""
+    if os.path.exists(path):
+        return path, {}
+    options = {}
+    while match := re.fullmatch(r"(.+)#([a-z]+)=([^#/\\]+)", path):
+        path, options[match[2]] = match[1], match[3]
+    return path, options
+
+
+def how_to_say(option: str, *values: str) -> str:
+    return f"add {' or '.join(f'#{option}={value}' for value in values)} to the file's name"
