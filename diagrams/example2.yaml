@@ -1,0 +1,18 @@
+# Example 2 of the paper: the experiment, the fit, and tracking by Theorem 2. Try --set memory=4.
+# The plant is not minimum phase. A delay of 2 leaves out its small first tap, and so the zero.
+# Only the recorded data are noisy; `example2_noisy` has noise in the loop.
+blockflow: 1
+dt: 1.5
+steps: 300
+params:
+  memory: 3
+  delay: 2
+  model: {fit: example2_experiment, memory: $memory, delay: $delay, skip: 15}
+blocks:
+  r: {type: Sine, amplitude: 0.2, frequency: 1/150}
+  controller: {file: imc_sampled, params: {model: $model}}
+  plant: {file: example2_plant}
+wires:
+  - r -> controller.r
+  - controller -> plant -> controller.y
+outputs: {r: r, y: plant, u: controller}
