@@ -1,48 +1,29 @@
 """The block library."""
 
-from blockflow.blocks.arithmetic import Abs, Gain, Math, Max, Min, Product, Sign, Sum
-from blockflow.blocks.custom import ODE, DifferenceEquation, Function
-from blockflow.blocks.delays import (
+from .arithmetic import Abs, Gain, Math, Max, Min, Product, Sign, Sum
+from .custom import ODE, DifferenceEquation, Function
+from .delays import (
     Delay,
     Difference,
     DiscreteDerivative,
     MovingAverage,
+    TransportDelay,
     UnitDelay,
     ZeroOrderHold,
 )
-from blockflow.blocks.integrators import DiscreteIntegrator, Integrator
-from blockflow.blocks.logic import Assertion, Compare, Logic, Not, Stop
-from blockflow.blocks.noise import PRBS, GaussianNoise, UniformNoise
-from blockflow.blocks.nonlinear import (
-    Backlash,
-    DeadZone,
-    Friction,
-    Quantizer,
-    RateLimiter,
-    Relay,
-    Saturation,
-)
-from blockflow.blocks.pid import PID, ContinuousPID
-from blockflow.blocks.routing import Demux, MultiportSwitch, Mux, Selector, Switch
-from blockflow.blocks.sources import (
-    Chirp,
-    Clock,
-    Constant,
-    Impulse,
-    Multisine,
-    Pulse,
-    Ramp,
-    Sequence,
-    Sine,
-    Step,
-)
-from blockflow.blocks.state_space import BilinearPlant, DiscreteStateSpace, StateSpace
-from blockflow.blocks.transfer_functions import (
-    DiscreteFilter,
-    DiscreteTransferFunction,
-    TransferFunction,
-)
-from blockflow.blocks.volterra import P1, P2, P1Inverse, VolterraPlant, VolterraSystem
+from .integrators import DiscreteIntegrator, Integrator
+from .logic import Assertion, Compare, Logic, Not, Stop
+from .lookups import Lookup1D, Lookup2D
+from .noise import PRBS, GaussianNoise, UniformNoise
+from .nonlinear import Backlash, DeadZone, Friction, Quantizer, RateLimiter, Relay, Saturation
+from .pid import PID, ContinuousPID
+from .playback import Playback
+from .resets import DiscreteResetIntegrator, ResetIntegrator
+from .routing import Demux, MultiportSwitch, Mux, Selector, Switch
+from .sources import Chirp, Clock, Constant, Impulse, Multisine, Pulse, Ramp, Sequence, Sine, Step
+from .state_space import BilinearPlant, DiscreteStateSpace, StateSpace
+from .transfer_functions import DiscreteFilter, DiscreteTransferFunction, TransferFunction
+from .volterra import P1, P2, P1Inverse, VolterraPlant, VolterraSystem
 
 __all__ = [
     "ODE",
@@ -67,6 +48,7 @@ __all__ = [
     "DiscreteDerivative",
     "DiscreteFilter",
     "DiscreteIntegrator",
+    "DiscreteResetIntegrator",
     "DiscreteStateSpace",
     "DiscreteTransferFunction",
     "Friction",
@@ -76,6 +58,8 @@ __all__ = [
     "Impulse",
     "Integrator",
     "Logic",
+    "Lookup1D",
+    "Lookup2D",
     "Math",
     "Max",
     "Min",
@@ -85,12 +69,14 @@ __all__ = [
     "Mux",
     "Not",
     "P1Inverse",
+    "Playback",
     "Product",
     "Pulse",
     "Quantizer",
     "Ramp",
     "RateLimiter",
     "Relay",
+    "ResetIntegrator",
     "Saturation",
     "Selector",
     "Sequence",
@@ -102,6 +88,7 @@ __all__ = [
     "Sum",
     "Switch",
     "TransferFunction",
+    "TransportDelay",
     "UniformNoise",
     "UnitDelay",
     "VolterraPlant",

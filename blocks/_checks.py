@@ -56,6 +56,13 @@ def check_order(block: Block, low: str, high: str) -> None:
         raise DiagramError(f"{low} ({_shown(below)}) must not be above {high} ({_shown(above)})")
 
 
+def check_limits(block: Block) -> None:
+    check_order(block, "lower", "upper")
+    for name, beyond in (("lower", np.inf), ("upper", -np.inf)):
+        if np.any(getattr(block, name) == beyond):
+            raise DiagramError(f"{name} cannot be {beyond}; {-beyond} stands for no limit")
+
+
 def check_count(block: Block, name: str, least: int, most: int) -> None:
     count = getattr(block, name)
     if not isinstance(count, int) or not least <= count <= most:

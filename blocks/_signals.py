@@ -20,6 +20,11 @@ def as_signal(value: Signal) -> Signal:
     return value[0] if np.shape(value) == (1,) else value
 
 
+def spread(value: Signal, state: Signal) -> Signal:
+    """`value` for each element of `state`, if it is one number."""
+    return value * np.ones(np.shape(state))
+
+
 def elements(value: Signal) -> list[Signal]:
     return list(value) if np.ndim(value) else [value]
 

@@ -6,19 +6,21 @@ from typing import Literal
 
 import numpy as np
 
-from blockflow.blocks._checks import check_count, check_finite
-from blockflow.blocks._icons import number
-from blockflow.blocks._signals import elements
 from blockflow.errors import DiagramError
 from blockflow.limits import MAX_PORTS
 from blockflow.model.arguments import Numbers, Signal, shown
 from blockflow.model.block import Block, Icon
 
+from ._checks import check_count, check_finite
+from ._icons import number
+from ._signals import elements
+from ._systems import LinearBlock
+
 
 class Sum(Block):
     """y = ±u1 ± u2 ± …
 
-    Adds and subtracts, with one input for each of `signs`. With a single sign, it adds up the
+    Adds and subtracts. It has one input for each of `signs`. With a single sign, it adds up the
     elements of its one input. A `|` among the signs is ignored.
     """
 
@@ -50,8 +52,9 @@ class Sum(Block):
 class Product(Block):
     """y = u1 · u2 / u3 …
 
-    Multiplies and divides element by element, with one input for each `*` or `/` in `operations`.
-    With a single one, it multiplies the elements of its one input, or takes the inverse of that.
+    Multiplies and divides, element by element. It has one input for each `*` or `/` in
+    `operations`. With a single one, it multiplies the elements of its one input, or takes the
+    inverse of that.
     """
 
     operations: str = "**"
@@ -78,7 +81,7 @@ class Product(Block):
         return Icon("box", " ".join(signs) if "÷" in signs else "×")
 
 
-class Gain(Block):
+class Gain(LinearBlock):
     """y = gain·u
 
     Scales its input. A list scales element by element, and a list of rows is a matrix product.

@@ -8,11 +8,12 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from blockflow.blocks._checks import check_vectors, settle
-from blockflow.blocks._icons import fitting
 from blockflow.errors import DiagramError
 from blockflow.model.arguments import Numbers, Signal, shown
 from blockflow.model.block import Block, Icon
+
+from ._checks import check_vectors, settle
+from ._icons import fitting
 
 # A callable, a formula, or one formula for each element of a vector.
 Rule: TypeAlias = Callable[..., Any] | str | tuple[str, ...]

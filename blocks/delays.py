@@ -2,13 +2,16 @@
 
 import dataclasses
 
-from blockflow.blocks._checks import check_count, check_vectors
-from blockflow.blocks._icons import power
-from blockflow.blocks._signals import as_signal
+import numpy as np
+
 from blockflow.limits import MAX_STATE
 from blockflow.model.arguments import Numbers, Signal, as_duration
 from blockflow.model.block import Block, Icon
 from blockflow.symbolic.delay_line import DelayLine
+
+from ._checks import check_count, check_positive, check_scalars, check_vectors
+from ._icons import number, power
+from ._signals import as_signal, rounding_slack
 
 
 class _LastInput(Block):
@@ -40,7 +43,7 @@ class UnitDelay(_LastInput):
 class Delay(Block):
     """y(k) = u(k − samples);  y(k) = initial for k < samples.
 
-    A delay of whole samples, at a cost that does not grow with their number. A list as `initial`
+    A delay of whole samples. Its cost does not grow with their number. A list as `initial`
     has one entry for each element of a vector signal.
     """
 
@@ -52,16 +55,71 @@ class Delay(Block):
         check_vectors(self, "initial")
 
     def start(self) -> Signal:
-        return DelayLine(self.samples, as_signal(self.initial)) if self.samples else None
+        return DelayLine(self.samples, as_signal(self.initial)) if self.samples else 0.0
 
     def output(self, t: Signal, x: Signal, u: Signal) -> Signal:
         return x[self.samples - 1] if self.samples else u
 
     def update(self, t: Signal, x: Signal, u: Signal) -> Signal:
-        return x.push(u) if self.samples else None
+        return x.push(u) if self.samples else x
 
     def icon(self) -> Icon:
         return Icon("fraction", "1", power("z", self.samples) or "1")
+
+
+class TransportDelay(Block):
+    """y(t) = u(t − delay);  y(t) = initial for t < delay.
+
+    A dead time in seconds, which need not be a whole number of ticks. It records its input at each
+    tick and draws straight lines between the records, which suits a continuous signal. For a held
+    one, such as a step or the output of a discrete controller, set `interpolate=False`: otherwise
+    each jump is spread over the tick before it. It feeds through only if `delay` is under 2·dt, or
+    under dt without interpolation.
+    """
+
+    delay: float
+    initial: Numbers = 0.0
+    interpolate: bool = True
+
+    held = False
+
+    def validate(self) -> None:
+        check_scalars(self, "delay")
+        check_positive(self, "delay", zero=True)
+        check_vectors(self, "initial")
+
+    @property
+    def _samples(self) -> Signal:
+        exact = self.delay / self.dt
+        whole = np.rint(exact)
+        return np.where(np.abs(exact - whole) < rounding_slack(exact), whole, exact)
+
+    def start(self) -> Signal:
+        """The records before this tick, and the number of this tick's sample."""
+        return DelayLine(max(int(np.ceil(self._samples)), 1), as_signal(self.initial)), 0.0
+
+    def output(self, t: Signal, x: Signal, u: Signal) -> Signal:
+        records, sample = x
+        delay = self._samples
+        elapsed = np.clip((t - self.offset - sample * self.dt) / self.dt, 0.0, 1.0)
+        # Ages count ticks back from this one. At the end of a tick, the jump that is due at the
+        # next must not show yet.
+        wanted = delay - elapsed
+        age = np.maximum(np.ceil(wanted), np.floor(delay))
+        older = records[age - 1]
+        if not self.interpolate:
+            return np.where(np.logical_and(delay < 1, age < 1), u, older)
+        # No line leads from `initial` to the first record.
+        share = np.where(age > sample, 0.0, age - wanted)
+        recorded = older + share * (records[age - 2] - older)
+        present = older + (1 - wanted) / (1 + elapsed) * (u - older)
+        return np.where(np.logical_and(delay < 2, wanted < 1), present, recorded)
+
+    def update(self, t: Signal, x: Signal, u: Signal) -> Signal:
+        return x[0].push(u), self.sample_number(t) + 1
+
+    def icon(self) -> Icon:
+        return Icon("box", f"exp(−{number(self.delay, 'T')}s)")
 
 
 class ZeroOrderHold(Block):
@@ -114,7 +172,7 @@ class DiscreteDerivative(Difference):
 class MovingAverage(Block):
     """y(k) = (u(k) + u(k−1) + … + u(k − samples + 1))/samples;  u(k) = initial for k < 0.
 
-    The mean of the last `samples` inputs. It keeps no running total, so it cannot drift, and its
+    The mean of the latest inputs. It keeps no running total, so it cannot drift, and its
     cost grows only with the logarithm of `samples`.
     """
 
@@ -137,19 +195,19 @@ class MovingAverage(Block):
 
     def start(self) -> Signal:
         initial = as_signal(self.initial)
-        return tuple(DelayLine(gain, size * initial) for size, gain in self._stages)
+        return tuple(DelayLine(gain, size * initial) for size, gain in self._stages) or 0.0
 
     def output(self, t: Signal, x: Signal, u: Signal) -> Signal:
         return self._sums(x, u)[-1] / self.samples
 
     def update(self, t: Signal, x: Signal, u: Signal) -> Signal:
-        return tuple(line.push(total) for line, total in zip(x, self._sums(x, u), strict=False))
+        return tuple(x[i].push(total) for i, total in enumerate(self._sums(x, u)[:-1])) or x
 
     def _sums(self, lines: Signal, u: Signal) -> list[Signal]:
         """The sum over each window: its newest samples, and the last window from before them."""
         sums = [u]
-        for line, (_, gain) in zip(lines, self._stages, strict=True):
-            sums.append((u if gain == 1 else sums[-1]) + line[gain - 1])
+        for i, (_, gain) in enumerate(self._stages):
+            sums.append((u if gain == 1 else sums[-1]) + lines[i][gain - 1])
         return sums
 
     def icon(self) -> Icon:

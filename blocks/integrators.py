@@ -2,11 +2,12 @@
 
 from typing import Literal
 
-from blockflow.blocks._checks import check_order, check_vectors
-from blockflow.blocks._icons import number
-from blockflow.blocks._signals import PRESENT_SHARE, as_signal, limited
 from blockflow.model.arguments import Numbers, Signal
 from blockflow.model.block import Block, Icon
+
+from ._checks import check_limits, check_vectors
+from ._icons import number
+from ._signals import PRESENT_SHARE, as_signal, limited, spread
 
 
 class Integrator(Block):
@@ -22,16 +23,16 @@ class Integrator(Block):
 
     def validate(self) -> None:
         check_vectors(self, "initial", infinite=("lower", "upper"))
-        check_order(self, "lower", "upper")
+        check_limits(self)
 
     def start(self) -> Signal:
-        return as_signal(self.limit_state(self.initial))
+        return as_signal(limited(self.initial, self.lower, self.upper))
 
     def output(self, t: Signal, x: Signal, u: Signal) -> Signal:
-        return self.limit_state(x)
+        return limited(x, self.lower, self.upper)
 
     def derivative(self, t: Signal, x: Signal, u: Signal) -> Signal:
-        return u
+        return spread(u, x)
 
     def limit_state(self, x: Signal) -> Signal:
         return limited(x, self.lower, self.upper)
@@ -58,13 +59,13 @@ class DiscreteIntegrator(Block):
 
     def validate(self) -> None:
         check_vectors(self, "gain", "initial", infinite=("lower", "upper"))
-        check_order(self, "lower", "upper")
+        check_limits(self)
 
     def start(self) -> Signal:
-        return self.initial_output()
+        return as_signal(limited(self.initial, self.lower, self.upper))
 
     def initial_output(self) -> Signal:
-        return as_signal(limited(self.initial, self.lower, self.upper))
+        return self.start()
 
     def output(self, t: Signal, x: Signal, u: Signal) -> Signal:
         return self._advanced(x, u, PRESENT_SHARE[self.method])

@@ -6,12 +6,13 @@ from typing import Literal
 
 import numpy as np
 
-from blockflow.blocks._checks import check_count, check_vectors
-from blockflow.blocks._icons import number
-from blockflow.blocks._signals import elements, truth
 from blockflow.limits import MAX_PORTS
 from blockflow.model.arguments import Numbers, Signal
 from blockflow.model.block import Block, Icon
+
+from ._checks import check_count, check_vectors
+from ._icons import number
+from ._signals import elements, truth
 
 _RELATIONS = {
     "<": (operator.lt, "<"),

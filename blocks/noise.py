@@ -2,15 +2,16 @@
 
 import numpy as np
 
-from blockflow.blocks._checks import (
+from blockflow.model.arguments import Numbers, Signal
+from blockflow.model.block import Block, Icon
+
+from ._checks import (
     check_count,
     check_order,
     check_positive,
     check_scalars,
     check_vectors,
 )
-from blockflow.model.arguments import Numbers, Signal
-from blockflow.model.block import Block, Icon
 
 _LARGEST_SEED = 2**53
 

@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from blockflow.blocks._checks import check_order, check_positive, check_vectors
-from blockflow.blocks._signals import as_signal, limited, truth
-from blockflow.blocks.arithmetic import round_half_away
 from blockflow.errors import DiagramError
 from blockflow.model.arguments import Numbers, Signal
 from blockflow.model.block import Block, Icon
+
+from ._checks import check_limits, check_order, check_positive, check_vectors
+from ._signals import as_signal, limited, truth
+from .arithmetic import round_half_away
 
 
 class Saturation(Block):
@@ -21,7 +22,7 @@ class Saturation(Block):
 
     def validate(self) -> None:
         check_vectors(self, infinite=("lower", "upper"))
-        check_order(self, "lower", "upper")
+        check_limits(self)
 
     def output(self, t: Signal, x: None, u: Signal) -> Signal:
         return limited(u, self.lower, self.upper)
@@ -38,7 +39,7 @@ class DeadZone(Block):
 
     def validate(self) -> None:
         check_vectors(self, infinite=("lower", "upper"))
-        check_order(self, "lower", "upper")
+        check_limits(self)
 
     def output(self, t: Signal, x: None, u: Signal) -> Signal:
         return u - limited(u, self.lower, self.upper)

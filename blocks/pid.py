@@ -4,16 +4,17 @@ from typing import Literal
 
 import numpy as np
 
-from blockflow.blocks._checks import check_order, check_positive, check_vectors
-from blockflow.blocks._signals import PRESENT_SHARE, as_signal, limited
 from blockflow.model.arguments import Numbers, Signal
 from blockflow.model.block import Block, Icon
+
+from ._checks import check_limits, check_positive, check_vectors
+from ._signals import PRESENT_SHARE, as_signal, limited, spread
 
 
 class PID(Block):
     """y(k) = kp·u(k) + I(k) + D(k), kept within the limits;  at rest before the first sample.
-    I = the integral of ki·u, by `method`;  its state starts at `initial`
-    D(k) = kd·(u(k) − u(k−1))/dt,  or with n:  D = n·(kd·u − the integral of D, by `filter_method`)
+    I = the integral of ki·u, by method;  its state starts at initial
+    D(k) = kd·(u(k) − u(k−1))/dt,  or with n:  D = n·(kd·u − the integral of D, by filter_method)
 
     A discrete PID controller in parallel form; its input is the error. `n` is the bandwidth of the
     derivative's filter in rad/s. A `forward` filter is stable only while n·dt < 2.
@@ -97,7 +98,7 @@ class ContinuousPID(Block):
 
     def derivative(self, t: Signal, x: Signal, u: Signal) -> Signal:
         rate = _integral_rate(self, u, self._unlimited(x, u), self.kb)
-        return rate, self.n * (self.kd * u - x[1])
+        return spread(rate, x[0]), self.n * (self.kd * u - x[1])
 
     def _unlimited(self, x: Signal, u: Signal) -> Signal:
         integral, lagged = x
@@ -109,7 +110,7 @@ class ContinuousPID(Block):
 
 def _check(pid: PID | ContinuousPID) -> None:
     check_vectors(pid, "kp", "ki", "kd", "n", "kb", "initial", infinite=("lower", "upper"))
-    check_order(pid, "lower", "upper")
+    check_limits(pid)
     check_positive(pid, "n")
     check_positive(pid, "kb", zero=True)
 

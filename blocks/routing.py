@@ -6,12 +6,13 @@ from typing import Any, Literal
 
 import numpy as np
 
-from blockflow.blocks._checks import check_count, check_vectors, settle
-from blockflow.blocks._icons import fitting, number
 from blockflow.errors import DiagramError
 from blockflow.limits import MAX_PORTS, MAX_WIDTH
 from blockflow.model.arguments import Numbers, Signal, as_whole
 from blockflow.model.block import Block, Icon
+
+from ._checks import check_count, check_vectors, settle
+from ._icons import fitting, number
 
 
 class Mux(Block):
@@ -127,8 +128,9 @@ class Switch(Block):
 class MultiportSwitch(Block):
     """y = u1 if index = 1,  u2 if index = 2,  …
 
-    Chooses one of `choices` signals, element by element. The fraction of `index` is dropped. An
-    index that names no input fails the run, or with `out_of_range="clip"` takes the nearest.
+    Chooses one of several signals, element by element. `choices` is their count, and the fraction
+    of `index` is dropped. An index that names no input fails the run, or with
+    `out_of_range="clip"` takes the nearest.
     """
 
     choices: int = 3

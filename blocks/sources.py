@@ -4,18 +4,19 @@ from typing import Literal
 
 import numpy as np
 
-from blockflow.blocks._checks import (
+from blockflow.errors import DiagramError
+from blockflow.model.arguments import Numbers, Signal
+from blockflow.model.block import Block, Icon
+
+from ._checks import (
     check_finite,
     check_one_of,
     check_positive,
     check_scalars,
     check_vectors,
 )
-from blockflow.blocks._icons import number
-from blockflow.blocks._signals import rounding_slack
-from blockflow.errors import DiagramError
-from blockflow.model.arguments import Numbers, Signal
-from blockflow.model.block import Block, Icon
+from ._icons import number
+from ._signals import rounding_slack
 
 
 class Constant(Block):
@@ -56,7 +57,7 @@ class Clock(Block):
 class Step(Block):
     """y(t) = after if t ≥ time, else before;  y(0) = before, unless time ≤ 0.
 
-    A step that falls on the first sample at or past `time`, whatever the rounding of t.
+    A step. It falls on the first sample at or past `time`, whatever the rounding of t.
     """
 
     time: Numbers = 1.0
@@ -130,7 +131,7 @@ class Pulse(Block):
 class Ramp(Block):
     """y(t) = initial + slope·max(t − start, 0);  y(0) = initial, unless start < 0.
 
-    A signal that rises steadily from the time `start` on.
+    A signal that rises steadily. `start` is the time at which it sets off.
     """
 
     slope: Numbers = 1.0
@@ -201,8 +202,8 @@ class Chirp(Block):
     linear:       f(t) = f0 + (f1 − f0)·t/duration
     logarithmic:  f(t) = f0·(f1/f0)^(t/duration)
 
-    A sine whose frequency sweeps from `f0` to `f1`, in Hz, in `duration` seconds. The sweep goes
-    on by the same law after that.
+    A sine whose frequency sweeps. It goes from `f0` to `f1`, in Hz, in `duration` seconds, and on
+    by the same law after that.
     """
 
     f0: Numbers = 0.1

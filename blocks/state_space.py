@@ -4,13 +4,15 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from blockflow.blocks._checks import check_finite, check_vectors
 from blockflow.errors import DiagramError
 from blockflow.model.arguments import Numbers, Signal, as_duration
 from blockflow.model.block import Block, Icon
 
+from ._checks import check_finite, check_vectors
+from ._systems import LinearBlock
 
-class _Linear(Block):
+
+class _Linear(LinearBlock):
     A: Numbers
     B: Numbers
     C: Numbers

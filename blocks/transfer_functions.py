@@ -2,15 +2,17 @@
 
 import numpy as np
 
-from blockflow.blocks._checks import check_vectors, settle
-from blockflow.blocks._icons import ratio
-from blockflow.blocks._signals import elements
 from blockflow.errors import DiagramError
 from blockflow.model.arguments import Numbers, Signal, as_numbers
-from blockflow.model.block import Block, Icon
+from blockflow.model.block import Icon
+
+from ._checks import check_vectors, settle
+from ._icons import ratio
+from ._signals import elements
+from ._systems import LinearBlock
 
 
-class _Ratio(Block):
+class _Ratio(LinearBlock):
     """Transposed direct form II. Each state is a part of its own, so it widens with the input."""
 
     num: Numbers
@@ -39,20 +41,21 @@ class _Ratio(Block):
         return ([0.0] * len(den) + num)[-len(den) :], den
 
     def start(self) -> Signal:
-        return (0.0,) * (len(self._aligned()[1]) - 1)
+        return (0.0,) * max(len(self._aligned()[1]) - 1, 1)
 
     def output(self, t: Signal, x: Signal, u: Signal) -> Signal:
         num, den = self._aligned()
-        direct = num[0] / den[0] * u
-        return x[0] + direct if x else direct
+        return x[0] + num[0] / den[0] * u
 
     def _shifted(self, t: Signal, x: Signal, u: Signal) -> Signal:
         """The state times z, or times s."""
         num, den = self._aligned()
+        if len(den) == 1:
+            return (0.0,)
         y = self.output(t, x, u)
         return tuple(
             later + b / den[0] * u - a / den[0] * y
-            for later, b, a in zip((*x[1:], 0.0), num[1:], den[1:], strict=False)
+            for later, b, a in zip((*x[1:], 0.0), num[1:], den[1:], strict=True)
         )
 
 

@@ -1,0 +1,131 @@
+"""Linear systems of python-control and scipy.signal, as the arguments of a block.
+
+Neither package is imported: an object can come from one only if it is loaded already.
+"""
+
+import sys
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from blockflow.errors import DiagramError
+from blockflow.model.block import Block
+
+Matrix = NDArray[np.float64]
+Polynomials = tuple[Any, Any]
+# The name of the continuous block type, and its arguments.
+Recipe = tuple[str, dict[str, Any]]
+
+
+class LinearBlock(Block):
+    @classmethod
+    def from_system(cls, system: object) -> Self | None:
+        """The block for a python-control or scipy.signal system, if it is of this type."""
+        if (recipe := _from_control(system) or _from_scipy(system)) is None:
+            return None
+        name, arguments = recipe
+        dt: Any = getattr(system, "dt", None)
+        if dt and name != "Gain":
+            name = f"Discrete{name}"
+        if name != cls.__name__:
+            return None
+        return cls(**arguments, period=dt if dt and dt is not True else None)
+
+
+def _is(system: object, module: str, kind: str) -> bool:
+    return isinstance(system, getattr(sys.modules.get(module), kind, ()))
+
+
+def _from_control(system: Any) -> Recipe | None:
+    if _is(system, "control", "StateSpace"):
+        recipe = _from_matrices(system.A, system.B, system.C, system.D)
+    elif _is(system, "control", "TransferFunction"):
+        rows = zip(system.num, system.den, strict=True)
+        recipe = _from_ratios([list(zip(*row, strict=True)) for row in rows])
+    else:
+        return None
+    if system.dt is None and recipe[0] != "Gain":
+        raise DiagramError(
+            "The system has dt=None, so it could be continuous or discrete. "
+            "Make it with dt=0, dt=True or its period."
+        )
+    return recipe
+
+
+def _from_scipy(system: Any) -> Recipe | None:
+    if _is(system, "scipy.signal", "StateSpace"):
+        return _from_matrices(system.A, system.B, system.C, system.D)
+    if _is(system, "scipy.signal", "TransferFunction"):
+        return _from_ratios([[(num, system.den)] for num in np.atleast_2d(system.num)])
+    if _is(system, "scipy.signal", "ZerosPolesGain"):
+        # Not to_tf(), which drops leading coefficients that are small.
+        return _from_ratios([[(system.gain * np.poly(system.zeros), np.poly(system.poles))]])
+    return None
+
+
+def _from_matrices(A: Matrix, B: Matrix, C: Matrix, D: Matrix) -> Recipe:
+    if A.size == 0:
+        return "Gain", {"gain": D.item() if D.size == 1 else D}
+    return "StateSpace", {"A": A, "B": B, "C": C, "D": D}
+
+
+def _from_ratios(ratios: list[list[Polynomials]]) -> Recipe:
+    """`ratios[i][j]` leads from input j to output i."""
+    ratios = [[(_trimmed(num), _trimmed(den)) for num, den in row] for row in ratios]
+    num, den = ratios[0][0]
+    if len(ratios) == len(ratios[0]) == 1 and max(len(num), len(den)) > 1:
+        return "TransferFunction", {"num": num, "den": den}
+    A, B, C, D = _realised(ratios)
+    # A pole that several entries share must be one state: an unstable copy that no output shows
+    # would grow unchecked inside a stable loop.
+    A, B, C = _reachable(A, B, C)
+    A, C, B = (matrix.T for matrix in _reachable(A.T, C.T, B.T))
+    return _from_matrices(A, B, C, D)
+
+
+def _trimmed(polynomial: Any) -> Matrix:
+    if np.iscomplexobj(polynomial):
+        raise DiagramError("The system has complex coefficients. Give each root its conjugate.")
+    coefficients = np.atleast_1d(np.asarray(polynomial, dtype=float))
+    return np.trim_zeros(coefficients, "f") if coefficients.any() else np.zeros(1)
+
+
+def _realised(ratios: list[list[Polynomials]]) -> tuple[Matrix, Matrix, Matrix, Matrix]:
+    """Each entry with states of its own, in companion form."""
+    outputs, inputs = len(ratios), len(ratios[0])
+    order = sum(len(den) - 1 for row in ratios for _, den in row)
+    A, B, C = np.zeros((order, order)), np.zeros((order, inputs)), np.zeros((outputs, order))
+    D = np.zeros((outputs, inputs))
+    first = 0
+    for i, j in np.ndindex(outputs, inputs):
+        num, den = ratios[i][j]
+        if len(num) > len(den):
+            raise DiagramError(
+                f"The transfer function from input {j} to output {i} must be proper. "
+                "Add poles, such as those of a fast filter."
+            )
+        num, den = np.pad(num, (len(den) - len(num), 0)) / den[0], den / den[0]
+        D[i, j] = num[0]
+        if (size := len(den) - 1) > 0:
+            states = slice(first, first + size)
+            A[states, states] = np.vstack([-den[1:], np.eye(size - 1, size)])
+            B[first, j], C[i, states] = 1.0, num[1:] - num[0] * den[1:]
+            first += size
+    return A, B, C, D
+
+
+def _reachable(A: Matrix, B: Matrix, C: Matrix) -> tuple[Matrix, Matrix, Matrix]:
+    """The same system without the states that its inputs cannot move."""
+    basis = np.zeros((len(A), 0))
+    candidates = list(B.T)
+    while candidates and basis.shape[1] < len(A):
+        new = candidate = candidates.pop(0)
+        for _ in range(2):  # once is not enough to stay orthogonal in floating point
+            new = new - basis @ (basis.T @ new)
+        if np.linalg.norm(new) > 1e-12 * np.linalg.norm(candidate):
+            basis = np.column_stack([basis, new / np.linalg.norm(new)])
+            candidates.append(A @ basis[:, -1])
+    if basis.shape[1] == len(A):
+        return A, B, C
+    return basis.T @ A @ basis, basis.T @ B, C @ basis
