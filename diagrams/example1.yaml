@@ -5,7 +5,7 @@ steps: 200
 params:
   memory: 5
   amplitude: 1
-  model: {fit: example1_experiment, memory: $memory}
+  model: {fit: example1_experiment, memory: $memory, dt: null}  # null: for any sample time
 blocks:
   r: {type: Sine, amplitude: $amplitude, frequency: 1/50}
   controller: {file: imc_reduced, params: {model: $model}}

@@ -2,7 +2,7 @@
 # Its algebraic loop has a solution only with a plant whose y(k) depends on u(k).
 blockflow: 1
 params:
-  model: {fit: example1_experiment, memory: 5}
+  model: {fit: example1_experiment, memory: 5, dt: null}
 inputs: [r, y]
 blocks:
   error: {type: Sum, signs: +-}

@@ -3,7 +3,7 @@
 # For any other plant, use `imc_sampled`.
 blockflow: 1
 params:
-  model: {fit: example1_experiment, memory: 5}
+  model: {fit: example1_experiment, memory: 5, dt: null}
 inputs: [r, y]
 blocks:
   error: {type: Sum, signs: +-}

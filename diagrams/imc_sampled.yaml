@@ -2,7 +2,7 @@
 # late, so that u(k) = u(k − 1) + P1⁻¹(r − y)(k), and there is no algebraic loop.
 blockflow: 1
 params:
-  model: {fit: example1_experiment, memory: 5}
+  model: {fit: example1_experiment, memory: 5, dt: null}
 inputs: [r, y]
 blocks:
   error: {type: Sum, signs: +-}

@@ -1,7 +1,7 @@
 # The inverse of a model, u = P1⁻¹(v − P2(u)): Figure 2 of the paper. It is an algebraic loop.
 blockflow: 1
 params:
-  model: {fit: example1_experiment, memory: 5}
+  model: {fit: example1_experiment, memory: 5, dt: null}
 inputs: [v]
 blocks:
   linear_part: {type: Sum, signs: +-}

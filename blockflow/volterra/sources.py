@@ -5,8 +5,6 @@ import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import numpy as np
-
 from blockflow.errors import BlockflowWarning, DataError
 from blockflow.files.records import Records, read_records
 from blockflow.model.arguments import shown
@@ -67,6 +65,5 @@ def _records(sources: list[str], spec: Mapping[str, Any], context: Any) -> Recor
                 f"{paths[0].name} has no output '{name}'. Say which of "
                 f"{', '.join(result.names)} are the plant's with 'input' and 'output'."
             )
-    # An experiment that never mentions time ticks once a second, and its model suits any rate.
-    dt = float(np.diff(result.t[:2]).sum())
-    return Records([(result[columns[0]], result[columns[1]])], None if dt in (0, 1) else dt)
+    dt = float(result.t[1] - result.t[0]) if len(result) > 1 else None
+    return Records([(result[columns[0]], result[columns[1]])], dt)
