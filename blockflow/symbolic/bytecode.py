@@ -5,13 +5,14 @@ import functools
 import inspect
 from dataclasses import dataclass, field
 from types import CodeType
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
-ITEM = "[]"
+ITEM = "[…]"
+Action: TypeAlias = Literal["read", "call", "change", "update", "rebind"]
 
 
 class Reference(NamedTuple):
-    """A name, followed by attributes and `ITEM`s."""
+    """A name, followed by attributes and items: "[0]", "['key']", or `ITEM` for any."""
 
     scope: Literal["global", "free", "parameter", "module"]
     name: str
@@ -21,15 +22,18 @@ class Reference(NamedTuple):
         return self._replace(steps=(*self.steps, step))
 
     def __str__(self) -> str:
-        return self.name + "".join("[…]" if step == ITEM else f".{step}" for step in self.steps)
+        return self.name + "".join(
+            step if step.startswith("[") else f".{step}" for step in self.steps
+        )
 
 
 class Use(NamedTuple):
     """To "change" is to assign to a part; to "update" is `+=` and its kin."""
 
-    action: Literal["read", "change", "update", "rebind"]
+    action: Action
     reference: Reference
     line: int
+    arguments: tuple[Reference | None, ...] = ()
 
 
 @dataclass
@@ -67,16 +71,23 @@ def local_names(instruction: dis.Instruction) -> tuple[str, ...]:
 
 
 _NO_RESULT = ("POP_", "JUMP", "STORE_", "DELETE_", "NOP", "RESUME", "KW_NAMES", "EXTENDED_ARG")
+# The instruction that finds the arguments of a call on the stack.
+_CALL = "PRECALL" if "PRECALL" in dis.opmap else "CALL"
 _NO_SUCCESSOR = ("RETURN_VALUE", "RETURN_CONST", "RAISE", "RERAISE", "JUMP_FORWARD", "JUMP_BACK")
 # How far under the top of the stack each instruction finds the object that it changes.
 _CHANGES = {
-    **{"STORE_ATTR": 1, "DELETE_ATTR": 1},
-    **{"STORE_SUBSCR": 2, "DELETE_SUBSCR": 2, "STORE_SLICE": 3},
+    "STORE_ATTR": 1,
+    "DELETE_ATTR": 1,
+    "STORE_SUBSCR": 2,
+    "DELETE_SUBSCR": 2,
+    "STORE_SLICE": 3,
 }
 
 
 class _Reader:
     """Follows references over the value stack, in one pass. None is any other value."""
+
+    previous: dis.Instruction
 
     def __init__(self, facts: Facts, names: dict[str, Reference | None]) -> None:
         self.facts = facts
@@ -88,25 +99,25 @@ class _Reader:
         instructions = list(dis.get_instructions(code))
         at_targets: dict[int, list[Reference | None]] = {}
         for index, instruction in enumerate(instructions):
-            if index and instructions[index - 1].opname.startswith(_NO_SUCCESSOR):
+            self.previous = instructions[index - 1]
+            if self.previous.opname.startswith(_NO_SUCCESSOR):
                 self.stack = at_targets.get(instruction.offset, [])
             self.line = (instruction.positions and instruction.positions.lineno) or self.line
             if instruction.opcode in dis.hasjrel:
                 at_targets[instruction.argval] = self._resized(instruction, jump=True)
-            self._find_obstacle(instructions, index)
+            self._find_obstacle(instruction.opname)
             self._step(instruction)
         for inner in code.co_consts:
             if isinstance(inner, CodeType):
                 shared = {name: self.names.get(name) for name in inner.co_freevars}
                 _Reader(self.facts, shared).read(inner)
 
-    def _find_obstacle(self, instructions: list[dis.Instruction], index: int) -> None:
-        name = instructions[index].opname
-        if name == "PUSH_EXC_INFO" and instructions[index + 1].opname != "WITH_EXCEPT_START":
+    def _find_obstacle(self, name: str) -> None:
+        if self.previous.opname == "PUSH_EXC_INFO" and name != "WITH_EXCEPT_START":
             self.facts.obstacles.append(("it has a `try` statement", self.line))
-        if name == "IS_OP" and isinstance(instructions[index - 1].argval, bool):
+        if name == "IS_OP" and isinstance(self.previous.argval, bool):
             left = self._peek(2)
-            if left is None or not left.steps or left.steps[-1] == ITEM:
+            if left is None or not left.steps or left.steps[-1].startswith("["):
                 self.facts.obstacles.append(("it tests `is True` or `is False`", self.line))
 
     def _peek(self, depth: int) -> Reference | None:
@@ -116,9 +127,9 @@ class _Reader:
         effect = dis.stack_effect(instruction.opcode, instruction.arg, jump=jump)
         return [*self.stack, *[None] * effect][: max(len(self.stack) + effect, 0)]
 
-    def _note(self, action: Literal["read", "change", "update", "rebind"], what: object) -> None:
-        if isinstance(what, Reference):
-            self.facts.uses.append(Use(action, what, self.line))
+    def _note(self, action: Action, what: Reference | None, *arguments: Reference | None) -> None:
+        if what is not None:
+            self.facts.uses.append(Use(action, what, self.line, arguments))
 
     def _step(self, instruction: dis.Instruction) -> None:
         name, argument = instruction.opname, instruction.argval
@@ -135,6 +146,9 @@ class _Reader:
                 self._note("rebind", Reference("global", argument))
             elif name == "BINARY_OP" and instruction.argrepr.endswith("="):
                 self._note("update", self._peek(2))
+            elif name == _CALL and self.previous.opname != "KW_NAMES":
+                function = self._peek(argument + 1) or self._peek(argument + 2)
+                self._note("call", function, *map(self._peek, range(argument, 0, -1)))
             result = self._result(instruction)
             self._note("read", result)
             self.stack = self._resized(instruction, jump=False)
@@ -149,8 +163,9 @@ class _Reader:
             return Reference("module", argument)
         if name in ("LOAD_ATTR", "LOAD_METHOD", "IMPORT_FROM"):
             base, step = self._peek(1), argument
-        elif name == "BINARY_SUBSCR" or (name == "BINARY_OP" and instruction.argrepr == ITEM):
-            base, step = self._peek(2), ITEM
+        elif name == "BINARY_SUBSCR" or (name == "BINARY_OP" and instruction.argrepr == "[]"):
+            is_literal = self.previous.opname in ("LOAD_CONST", "LOAD_SMALL_INT")
+            base, step = self._peek(2), f"[{self.previous.argval!r}]" if is_literal else ITEM
         elif name == "GET_ITER":
             return self._peek(1)
         elif name == "FOR_ITER":

@@ -3,8 +3,8 @@
 import ast
 import functools
 import math
-import threading
-import warnings
+import re
+import unicodedata
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NoReturn
 
@@ -16,11 +16,23 @@ from blockflow.symbolic.formula_functions import CONSTANTS, FUNCTIONS, number, s
 from blockflow.symbolic.traced import VARIES, Traced, call, plain_value
 
 _OPERATORS: dict[type, Any] = {
-    **{ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide},
-    **{ast.FloorDiv: np.floor_divide, ast.Mod: np.remainder, ast.Pow: np.power},
-    **{ast.MatMult: np.matmul, ast.UAdd: np.positive, ast.USub: np.negative},
-    **{ast.Not: np.logical_not, ast.Eq: np.equal, ast.NotEq: np.not_equal},
-    **{ast.Lt: np.less, ast.LtE: np.less_equal, ast.Gt: np.greater, ast.GtE: np.greater_equal},
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.FloorDiv: np.floor_divide,
+    ast.Mod: np.remainder,
+    ast.Pow: np.power,
+    ast.MatMult: np.matmul,
+    ast.UAdd: np.positive,
+    ast.USub: np.negative,
+    ast.Not: np.logical_not,
+    ast.Eq: np.equal,
+    ast.NotEq: np.not_equal,
+    ast.Lt: np.less,
+    ast.LtE: np.less_equal,
+    ast.Gt: np.greater,
+    ast.GtE: np.greater_equal,
 }
 _HINTS: dict[type, str] = {
     ast.BitXor: "Write a power as ** and not as ^",
@@ -34,8 +46,7 @@ _GRAMMAR = (
     "It may hold numbers, names, lists, indexing, arithmetic, comparisons, and, or, not, "
     "'a if c else b' and mathematical functions"
 )
-# Silencing the parser's warnings changes state that all threads share.
-_PARSING = threading.Lock()
+_NAME_OR_NUMBER = re.compile(r"[^\W\d]\w*|(\.?\d(?:[eE][+-]\d|[\w.])*)")
 
 
 class Formula:
@@ -48,16 +59,17 @@ class Formula:
         if not isinstance(text, str):
             raise DiagramError(f"A formula is text, not {type(text).__name__}.")
         self.text = text
-        self._allowed = tuple(names)
+        # Python's parser respells some letters, such as the micro sign.
+        self._allowed = {unicodedata.normalize("NFKC", name): name for name in names}
         self._used: set[str] = set()
         self._tree = self._parse()
         self._check(self._tree, 0)
-        self.names = tuple(name for name in self._allowed if name in self._used)
+        self.names = tuple(name for key, name in self._allowed.items() if key in self._used)
 
     def __call__(self, /, **values: Any) -> Any:
         try:
             with np.errstate(all="ignore"):
-                known = {name: number(values[name]) for name in self.names}
+                known = {key: number(values[self._allowed[key]]) for key in self._used}
                 result = _Evaluation(known).value(self._tree)
         except KeyError as error:
             self._fail(f"It needs a value for {error}")
@@ -68,10 +80,10 @@ class Formula:
         return np.array(result) if np.ndim(result) else float(result)
 
     def __repr__(self) -> str:
-        return f"Formula({self.text!r}, {self._allowed!r})"
+        return f"Formula({self.text!r}, {self.names!r})"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Formula, (self.text, self._allowed)
+        return Formula, (self.text, self.names)
 
     def _fail(self, problem: str) -> NoReturn:
         shown = self.text if len(self.text) <= 80 else self.text[:79] + "…"
@@ -82,11 +94,16 @@ class Formula:
         if len(self.text) > MAX_FORMULA_CHARACTERS:
             self._fail(f"It is longer than {MAX_FORMULA_CHARACTERS:,} characters")
         source = self.text.replace("\r", " ").replace("\n", " ")
-        if "#" in source:
-            self._fail("It cannot hold a comment")
+        # Python's parser would accept some of these, or print a warning of its own.
+        if stray := re.search(r"[#'\"\\]", source):
+            self._fail(f"It cannot hold the character {stray[0]}")
+        for numeral in filter(None, _NAME_OR_NUMBER.findall(source)):
+            try:
+                float(numeral)
+            except ValueError:
+                self._fail(f"'{numeral[:40]}' is not a number; write a product with *")
         try:
-            with _PARSING, warnings.catch_warnings(action="ignore"):
-                return ast.parse(source.strip(), mode="eval").body
+            return ast.parse(source.strip(), mode="eval").body
         except SyntaxError as error:
             indent = len(source) - len(source.lstrip())
             column = f" at column {error.offset + indent}" if error.offset else ""
@@ -245,7 +262,10 @@ class _Evaluation:
 
         if not shape_of(condition) and plain_value(condition) is not VARIES:
             return evaluated(branches[0] if condition else branches[1])
-        return self._apply(np.where, condition, *map(evaluated, branches))
+        then, otherwise = map(evaluated, branches)
+        if not shape_of(condition) and shape_of(then) != shape_of(otherwise):
+            return then if condition else otherwise  # a real branch, since sum() would differ
+        return self._apply(np.where, condition, then, otherwise)
 
     def _list(self, items: list[ast.expr]) -> Any:
         """Lists within a list are the rows of a matrix. All else is joined into one vector."""
@@ -273,10 +293,13 @@ class _Evaluation:
 
     def _index(self, node: ast.expr, length: int) -> Any:
         if isinstance(node, ast.Slice):
-            bounds = [bound and plain_value(self.value(bound)) for bound in _bounds(node)]
+            bounds: list[Any] = [
+                bound and plain_value(self.value(bound)) for bound in _bounds(node)
+            ]
             if any(x is VARIES or np.ndim(x) or (x and x % 1 != 0) for x in bounds):
                 raise ValueError("The ends of a slice must be constant whole numbers")
-            return slice(*[None if bound is None else int(bound) for bound in bounds])
+            lower, upper, step = (None if bound is None else int(bound) for bound in bounds)
+            return slice(lower, upper, step)
         index = self.value(node)
         if len(shape_of(index)) > 1:
             raise ValueError("An index is a number or a vector")

@@ -19,6 +19,7 @@ from blockflow.symbolic.traced import (
     VARIES,
     Array,
     Cells,
+    Masked,
     Traced,
     call,
     cells_of,
@@ -90,6 +91,8 @@ def get_item(values: Any, key: Any) -> Any:
     array = lift(values)
     if (plain := plain_value(key)) is not VARIES:
         return from_cells(array.cells[plain], array.kind)
+    if isinstance(key, Traced) and key.kind in BOOLS and key.shape == array.shape:
+        return Masked(array.copy(), tuple(key.cells.ravel()))
     if array.kind in BOOLS:
         refuse("it indexes an array of truth values with a signal")
     g, read = current().graph, _reader(array)
@@ -107,15 +110,19 @@ def set_item(array: Array, key: Any, value: Any) -> None:
     g, cells = path.graph, array.writable_cells()
     if array.kind == "int" and new.kind == "float":
         refuse("it writes a float into an array of whole numbers, which would cut it off")
+    if isinstance(key, Traced) and key.kind in BOOLS and key.constant is None:
+        if key.shape not in (array.shape, ()):
+            refuse("it writes under a mask of another shape; use np.where")
+        new = Masked(array, tuple(key.cells.ravel())).unmasked(new)
+        cells[...] = map_cells(
+            functools.partial(select, g), key.cells, cells_of(new, array.kind), cells
+        )
+        return
     nodes = cells_of(new, array.kind)
     if (plain := plain_value(key)) is not VARIES:
         if isinstance(cells[plain], Node) and nodes.size != 1:
             raise ValueError(f"an array of shape {nodes.shape} does not fit into one entry")
         cells[plain] = nodes.item() if nodes.size == 1 else nodes
-    elif isinstance(key, Traced) and key.kind in BOOLS:
-        if key.shape not in (array.shape, ()) or new.size != 1:
-            refuse("it writes several values where a condition holds; use np.where")
-        cells[...] = map_cells(functools.partial(select, g), key.cells, nodes, cells)
     elif array.kind in BOOLS:
         refuse("it indexes an array of truth values with a signal")
     else:

@@ -93,6 +93,12 @@ def _multi_dot(arrays: Any) -> Any:
     return functools.reduce(functools.partial(call, np.dot), arrays)
 
 
+@implements(np.linalg.matrix_power)
+def _matrix_power(a: Any, n: int) -> Any:
+    factor = a if n >= 0 else _inv(a)
+    return _multi_dot([call(np.eye, len(a)), *[factor] * abs(n)])
+
+
 def _square(a: Any) -> Cells:
     matrix = lift(a)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
@@ -157,6 +163,6 @@ def _norm(x: Any, ord: Any = None, axis: int | None = None, keepdims: bool = Fal
         return reduce(np.max if ord > 0 else np.min, abs(values))
     if of_vectors and ord != 0:
         return reduce(np.sum, abs(values) ** ord) ** (1 / ord)
-    if values.ndim == 2 and ord in (1, math.inf) and axis is None and not keepdims:
-        return abs(values).sum(axis=0 if ord == 1 else 1).max()
-    refuse(f"the norm of order {ord} has no compiled form")
+    if values.ndim != 2 or ord not in (1, math.inf) or axis is not None or keepdims:
+        refuse(f"the norm of order {ord} has no compiled form")
+    return abs(values).sum(axis=0 if ord == 1 else 1).max()

@@ -26,8 +26,6 @@ from blockflow.symbolic.traced import (
     plain_value,
 )
 
-_LONGEST_SORT = 64
-
 
 def _settings(function: Any, args: Any, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
     """Arguments such as shapes, axes and counts, which cannot follow a signal."""
@@ -73,7 +71,7 @@ def _on_scalars(function: Any, *args: Any, **options: Any) -> Any:
     def scalars(value: Any) -> Any:
         if not isinstance(value, Traced):
             return value
-        kind = "float" if value.kind == "float" else "int"
+        kind: Kind = "float" if value.kind == "float" else "int"
         return map_cells(lambda node: _Boxed(Scalar(node, kind)), cells_of(value))
 
     def operand(value: Any) -> Any:
@@ -126,6 +124,16 @@ for _family, _names in _FAMILIES.items():
     for _function in [getattr(np, name) for name in _names.split()]:
         IMPLEMENTATIONS[_function] = functools.partial(_family, _function)
 
+
+@implements(np.astype)
+def _astype(x: Any, dtype: Any, *, copy: bool = True) -> Any:
+    array, kind = lift(x), kind_of(np.dtype(dtype))
+    if kind == array.kind and not copy:
+        return array
+    cells = cells_of(call(np.trunc, array) if (array.kind, kind) == ("float", "int") else x, kind)
+    return from_cells(cells.item() if isinstance(array, Scalar) else cells.copy(), kind)
+
+
 IMPLEMENTATIONS.update(
     {
         np.shape: lambda a: lift(a).shape,
@@ -140,15 +148,6 @@ IMPLEMENTATIONS.update(
         np.divmod: lambda a, b: (call(np.floor_divide, a, b), call(np.remainder, a, b)),
     }
 )
-
-
-@implements(np.astype)
-def _astype(x: Any, dtype: Any, *, copy: bool = True) -> Any:
-    array, kind = lift(x), kind_of(np.dtype(dtype))
-    if kind == array.kind and not copy:
-        return array
-    cells = cells_of(call(np.trunc, array) if (array.kind, kind) == ("float", "int") else x, kind)
-    return from_cells(cells.item() if isinstance(array, Scalar) else cells.copy(), kind)
 
 
 @implements(np.array)
@@ -200,6 +199,20 @@ def _insert(arr: Any, obj: Any, values: Any, axis: int | None = None) -> Any:
     (places,), _ = _settings(np.insert, (obj,), {})
     new = _array(values, array.dtype)
     return Array(np.insert(array.cells, places, new.cells, axis), array.kind)
+
+
+@implements(np.pad)
+def _pad(array: Any, pad_width: Any, mode: str = "constant") -> Any:
+    if mode not in ("constant", "edge", "wrap", "reflect", "symmetric"):
+        refuse(f"pad() in the mode '{mode}' has no compiled form")
+    return _rearrange_with_zeros(np.pad, array, pad_width, mode)
+
+
+@implements(np.linspace)
+def _linspace(start: Any, stop: Any, num: int = 50, endpoint: bool = True) -> Any:
+    step = call(np.subtract, stop, start) / max(num - endpoint, 1)
+    points = [start + index * step for index in range(num)]
+    return lift([*points[:-1], stop] if endpoint and num > 1 else points)
 
 
 @implements(np.block)
@@ -279,99 +292,3 @@ def _diff(a: Any, n: int = 1, axis: int = -1) -> Any:
     for _ in range(n):
         array = (array[1:] != array[:-1]) if array.kind in BOOLS else array[1:] - array[:-1]
     return array.swapaxes(0, axis)
-
-
-def _slices(a: Any, axis: Any) -> list[Any]:
-    """The array cut up along `axis`, which may be None for all axes, or several."""
-    array = lift(a)
-    axes = range(array.ndim) if axis is None else np.atleast_1d(axis).tolist()
-    cells = np.moveaxis(array.cells, axes, range(len(axes)))
-    cells = cells.reshape(math.prod(cells.shape[: len(axes)]), *cells.shape[len(axes) :])
-    return [from_cells(part, array.kind) for part in cells]
-
-
-def _reduction(reduce: Callable[..., Any]) -> Callable[..., Any]:
-    """A function of an array and an axis, from one of the slices along that axis."""
-
-    def function(a: Any, axis: Any = None, *, keepdims: bool = False, **options: Any) -> Any:
-        array = lift(a)
-        kept = np.zeros(array.shape).sum(axis, keepdims=keepdims).shape
-        result = reduce(_slices(array, axis), **options)
-        return call(np.broadcast_to, result, lift(result).shape).reshape(kept).copy()[()]
-
-    return function
-
-
-def _folding(name: str, *start: Any) -> Callable[[list[Any]], Any]:
-    return lambda parts: functools.reduce(functools.partial(elementwise, name), parts, *start)
-
-
-_total = _folding("add", 0)
-
-
-def _mean(parts: list[Any]) -> Any:
-    return _total(parts) / len(parts)
-
-
-def _variance(parts: list[Any], ddof: int = 0) -> Any:
-    mean = _mean(parts)
-    return _total([(part - mean) ** 2 for part in parts]) / max(len(parts) - ddof, 0)
-
-
-def _place_of_best(parts: list[Any], comparison: str) -> Any:
-    best, place = parts[0], call(np.zeros_like, parts[0], int)
-    for index, part in enumerate(parts[1:], 1):
-        wins = (elementwise(comparison, part, best) | (part != part)) & (best == best)
-        best, place = where(wins, part, best), where(wins, index, place)
-    return place
-
-
-def _sorted(parts: list[Any]) -> list[Any]:
-    """An odd-even transposition network. NaN goes last."""
-    if len(parts) > _LONGEST_SORT:
-        refuse(f"it sorts more than {_LONGEST_SORT} signals")
-    for sweep in range(len(parts)):
-        for i in range(sweep % 2, len(parts) - 1, 2):
-            pair = parts[i : i + 2]
-            parts[i : i + 2] = elementwise("fmin", *pair), elementwise("maximum", *pair)
-    return parts
-
-
-def _median(parts: list[Any]) -> Any:
-    ordered = _sorted(parts)
-    middle = _mean(ordered[(len(parts) - 1) // 2 : len(parts) // 2 + 1])
-    return where(ordered[-1] != ordered[-1], math.nan, middle)
-
-
-_REDUCTIONS: dict[tuple[Any, ...], Callable[..., Any]] = {
-    (np.sum,): _total,
-    (np.prod,): _folding("multiply", 1),
-    (np.max, np.amax): _folding("maximum"),
-    (np.min, np.amin): _folding("minimum"),
-    (np.any,): _folding("logical_or", False),
-    (np.all,): _folding("logical_and", True),
-    (np.ptp,): lambda parts: _folding("maximum")(parts) - _folding("minimum")(parts),
-    (np.count_nonzero,): lambda parts: _total([part != 0 for part in parts]),
-    (np.mean, np.average): _mean,
-    (np.var,): _variance,
-    (np.std,): lambda parts, ddof=0: call(np.sqrt, _variance(parts, ddof)),
-    (np.argmax,): functools.partial(_place_of_best, comparison="greater"),
-    (np.argmin,): functools.partial(_place_of_best, comparison="less"),
-    (np.median,): _median,
-}
-for _functions, _reduce in _REDUCTIONS.items():
-    implements(*_functions)(_reduction(_reduce))
-
-
-@implements(np.sort)
-def _sort(a: Any, axis: int | None = -1) -> Any:
-    return _join(np.stack, _sorted(_slices(a, axis)), axis or 0)
-
-
-def _accumulate(name: str, total: Any, a: Any, axis: int | None = None) -> Any:
-    totals = [total := elementwise(name, total, part) for part in _slices(a, axis)]
-    return _join(np.stack, totals, axis or 0)
-
-
-IMPLEMENTATIONS[np.cumsum] = functools.partial(_accumulate, "add", 0)
-IMPLEMENTATIONS[np.cumprod] = functools.partial(_accumulate, "multiply", 1)

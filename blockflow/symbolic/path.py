@@ -1,8 +1,11 @@
 """One run of the traced code, along one choice of its branches."""
 
+import inspect
 import math
-from collections.abc import Sequence
+import traceback
+from collections.abc import Iterable, Sequence
 from contextvars import ContextVar
+from types import FrameType
 from typing import Any, NoReturn
 
 from blockflow.limits import MAX_TRACE_DECISIONS, MAX_TRACE_WORK
@@ -18,6 +21,7 @@ class Path:
         self.script = script
         self.work = work
         self.decisions: dict[Node, bool] = {}
+        self.first_branch = ""
         self.refusal: Untraceable | None = None
         # For each constant array that had a signal written into it: itself, and its nodes.
         self.overlays: dict[int, tuple[Any, Any]] = {}
@@ -31,6 +35,8 @@ class Path:
             depth = len(self.decisions)
             if depth >= MAX_TRACE_DECISIONS:
                 refuse("it has a loop whose length depends on a signal")
+            if not depth:
+                self.first_branch = place_in(traceback.walk_stack(inspect.currentframe()))
             self.decisions[condition] = self.script[depth] if depth < len(self.script) else True
         return self.decisions[condition]
 
@@ -53,6 +59,16 @@ class Path:
             if b.op == "const":
                 bounds.setdefault(a, []).append((b.value, signs))
         return not all(orders.values()) or not all(map(_can_be_met, bounds.values()))
+
+
+def place_in(frames: Iterable[tuple[FrameType, int]]) -> str:
+    """The first of these frames that runs traced code, whose globals are never a plain dict."""
+    places = (
+        f"{frame.f_code.co_filename}:{line}"
+        for frame, line in frames
+        if type(frame.f_globals) is not dict
+    )
+    return next(places, "")
 
 
 # The signs that a − b can have where a comparison of a with b holds.

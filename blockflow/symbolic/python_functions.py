@@ -10,7 +10,7 @@ import numpy as np
 
 from blockflow.symbolic.numpy_functions import where
 from blockflow.symbolic.operations import LIBM
-from blockflow.symbolic.path import current
+from blockflow.symbolic.path import current, refuse
 from blockflow.symbolic.philox import uniform
 from blockflow.symbolic.rules import BOOLS
 from blockflow.symbolic.traced import (
@@ -97,8 +97,18 @@ def _quantifier(builtin: Callable[..., Any], function: Any, values: Any) -> Any:
     return builtin(values)
 
 
+def _deep_copy(value: Any) -> Any:
+    if not isinstance(value, Traced | float | int):
+        refuse("deepcopy() compiles for numbers and arrays only")
+    return _copy(value)
+
+
 def _copy(value: Any) -> Any:
-    return value.copy() if isinstance(value, Traced | list | dict) else call(copy.copy, value)
+    if isinstance(value, Scalar | float | int | tuple):
+        return value
+    if not isinstance(value, Traced | list | dict):
+        refuse("copy() compiles for numbers, arrays and containers only")
+    return value.copy()
 
 
 # These stand in whatever the arguments are, since a signal may hide in an iterator.
@@ -109,5 +119,6 @@ REPLACEMENTS: dict[Any, Callable[..., Any]] = {
     all: functools.partial(_quantifier, all, np.all),
     math.prod: math.prod,
     copy.copy: _copy,
+    copy.deepcopy: _deep_copy,
     np.empty: functools.partial(call, np.zeros),
 }

@@ -8,32 +8,36 @@ import builtins
 import collections
 import enum
 import functools
-import sys
 import typing
 from collections.abc import Callable
 from types import CellType, FunctionType, MemberDescriptorType, MethodType, ModuleType
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 
-from blockflow.symbolic import effects
 from blockflow.symbolic.bytecode import facts_of
-from blockflow.symbolic.delay_line import DelayLine
+from blockflow.symbolic.effects import rebinding
 from blockflow.symbolic.formula import Formula
-from blockflow.symbolic.path import ACTIVE, current, refuse
+from blockflow.symbolic.inspection import (
+    MISSING,
+    closure_of,
+    inherited,
+    is_own,
+    may_read,
+    module_of,
+    place,
+    side_effect,
+)
+from blockflow.symbolic.outer import Outer, Super, is_instance, real, real_class, state_of
+from blockflow.symbolic.path import ACTIVE, refuse
 from blockflow.symbolic.python_functions import REPLACEMENTS
 from blockflow.symbolic.read_only import OuterDict, OuterList, OuterSet, OuterTuple
 from blockflow.symbolic.traced import (
-    DTYPES,
     IMPLEMENTATIONS,
-    VARIES,
     Array,
-    Scalar,
-    Traced,
     call,
     plain_value,
 )
-from blockflow.symbolic.traced_line import TracedLine
 from blockflow.symbolic.values import Untraceable
 
 _ATOMS = frozenset({float, int, bool, str, bytes, complex, range, slice, type(None), type(...)})
@@ -48,151 +52,21 @@ _HARMLESS = {
     )
 }
 _HARMLESS_MODULES = ("_operator", "itertools", "_bisect")
+_PLAIN_CALLABLES = frozenset(map(type, (min, float, np.sin, np.sum, np.ones)))
 # Their functions may be called on constants.
 _PURE_MODULES = ("numpy", "math", "cmath", "scipy.linalg", "scipy.special", "scipy.signal")
-_MISSING = object()
 
 
-class Outer:
-    """Stands for a module, function, class or object. Its own state hides from traced code."""
-
-    __slots__ = ("state",)
-
-    def __init__(self, sandbox: "Sandbox", target: Any, *, local: bool = False) -> None:
-        object.__setattr__(self, "state", _State(sandbox, target, {}, local))
-
-    def __getattribute__(self, name: str) -> Any:
-        state = _state(self)
-        if name in state.attributes:
-            return state.attributes[name]
-        return state.sandbox.attribute(state.target, name)
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        state = _state(self)
-        if not state.local:
-            refuse(f"it changes '{name}', an attribute outside itself", impure=True)
-        if hasattr(_inherited(type(state.target), name), "fset"):
-            refuse(f"it sets the property '{name}'")
-        state.attributes[name] = value
-
-    def __call__(self, *args: Any, **options: Any) -> Any:
-        state = _state(self)
-        return state.sandbox.invoke(state.target, *args, **options)
-
-    def __bool__(self) -> bool:
-        cls = type(_state(self).target)
-        if hasattr(cls, "__bool__"):
-            return bool(_special("__bool__")(self))
-        return not hasattr(cls, "__len__") or _special("__len__")(self) > 0
-
-    def __eq__(self, other: object) -> Any:
-        target = _state(self).target
-        if isinstance(target, type):
-            return target == _real(other)
-        if type(target).__eq__ is object.__eq__:
-            return self is other
-        return _special("__eq__")(self, other)
-
-    def __hash__(self) -> int:
-        return hash(_state(self).target)
-
-    def __or__(self, other: Any) -> Any:
-        return _state(self).target | _real(other)
-
-    def __ror__(self, other: Any) -> Any:
-        return _real(other) | _state(self).target
-
-    def __repr__(self) -> NoReturn:
-        refuse("it turns an object into text")
-
-
-class _State(typing.NamedTuple):
-    sandbox: "Sandbox"
-    target: Any
-    attributes: dict[str, Any]
-    local: bool  # made by the traced code, which may therefore change it
-
-
-def _state(outer: Outer) -> _State:
-    state: _State = object.__getattribute__(outer, "state")
-    return state
-
-
-def _real(value: Any) -> Any:
-    return _state(value).target if type(value) is Outer else value
-
-
-def _real_class(value: Any) -> Any:
-    if isinstance(value, tuple) and any(type(item) is Outer for item in value):
-        return tuple(map(_real_class, value))
-    return _real(value) if isinstance(_real(value), type) else value
-
-
-def _special(name: str) -> Callable[..., Any]:
-    def method(outer: Outer, *args: Any) -> Any:
-        sandbox, target, _, _ = _state(outer)
-        if reason := effects.side_effect(target):
-            refuse(reason, impure=True)
-        if target is np.r_ and not any(isinstance(part, str | slice) for part in args[0]):
-            return call(np.hstack, args[0])
-        found = _inherited(type(target), name)
-        if not effects.is_own(found, sandbox.packages):
-            refuse(f"it uses a {type(target).__name__}, which cannot be traced")
-        return sandbox.invoke(found, outer, *args)
-
-    return method
-
-
-for _name in "getitem setitem len iter next contains add radd sub rsub mul rmul matmul neg".split():  # noqa: SIM905
-    setattr(Outer, f"__{_name}__", _special(f"__{_name}__"))
-
-
-def _inherited(cls: type, name: str, after: type | None = None) -> Any:
-    bases = cls.__mro__
-    for base in bases[bases.index(after) + 1 :] if after else bases:
-        if name in base.__dict__:
-            return base.__dict__[name]
-    return _MISSING
-
-
-class Globals(dict[str, Any]):
-    def __init__(self, sandbox: "Sandbox", real: dict[str, Any]) -> None:
+class _Globals(dict[str, Any]):
+    def __init__(self, sandbox: "Sandbox", original: dict[str, Any]) -> None:
         super().__init__(__builtins__={"__import__": sandbox.import_module})
         self.sandbox = sandbox
-        self.real = real
+        self.original = original
 
     def __missing__(self, name: str) -> Any:
-        value = self.real[name] if name in self.real else vars(builtins)[name]
+        value = self.original[name] if name in self.original else vars(builtins)[name]
         stand_in = self[name] = self.sandbox.guard(value)
         return stand_in
-
-
-class _Super:
-    def __init__(self, cls: Any = None, outer: Any = None) -> None:
-        if cls is None:
-            frame = sys._getframe(1)
-            cls, outer = frame.f_locals["__class__"], frame.f_locals[frame.f_code.co_varnames[0]]
-        self.place = _real(cls), outer
-
-    def __getattribute__(self, name: str) -> Any:
-        cls, outer = object.__getattribute__(self, "place")
-        sandbox, target, _, _ = _state(outer)
-        found = _inherited(type(target), name, after=cls)
-        if isinstance(found, property | functools.cached_property):
-            return sandbox.invoke(found.fget if isinstance(found, property) else found.func, outer)
-        return sandbox.guard(getattr(super(cls, target), name))
-
-
-def _isinstance(value: Any, classes: Any) -> bool:
-    classes = _real_class(classes)
-    if isinstance(value, Scalar):
-        sample = DTYPES[value.kind](0)
-        if isinstance(sample, classes) != isinstance(np.array(sample).item(), classes):
-            refuse("it asks whether a signal is Python's number or NumPy's")
-    else:
-        samples = {Array: np.empty(0), TracedLine: DelayLine(1)}
-        sample = samples.get(type(value), _real(value))
-    return isinstance(sample, classes)
 
 
 class Sandbox:
@@ -203,7 +77,7 @@ class Sandbox:
         self._copies: dict[FunctionType, FunctionType] = {}
 
     def override(self, target: Any, attributes: dict[str, Any]) -> None:
-        _state(self.guard(target)).attributes.update(attributes)
+        state_of(self.guard(target)).attributes.update(attributes)
 
     def guard(self, value: Any) -> Any:
         """What traced code gets in place of a value from outside."""
@@ -226,7 +100,7 @@ class Sandbox:
         if cls is set:
             return OuterSet(value)
         if value is super:
-            return _Super
+            return Super
         if isinstance(value, type):
             as_it_is = issubclass(value, BaseException) or _is_record(value)
             return value if as_it_is else Outer(self, value)
@@ -235,7 +109,7 @@ class Sandbox:
         return value if isinstance(value, _IMMUTABLE) else Outer(self, value)
 
     def import_module(self, name: str, _globals: Any, _locals: Any, names: Any, level: int) -> Any:
-        scope = _globals.real if isinstance(_globals, Globals) else None
+        scope = _globals.original if isinstance(_globals, _Globals) else None
         module = __import__(name, scope, None, names, level)
         # NumPy's C code also imports, through the frame that called it, and passes a list.
         return module if isinstance(names, list) else self.guard(module)
@@ -243,9 +117,11 @@ class Sandbox:
     def attribute(self, target: Any, name: str) -> Any:
         if name == "__dict__":
             refuse("it reads __dict__")
+        if name in ("dtype", "__numpy_dtype__") and _is_number_type(target):
+            return np.dtype(target)  # so that NumPy takes the stand-in for the type
         if isinstance(target, ModuleType | type | FunctionType | np.ufunc):
             return self.guard(getattr(target, name))
-        found = _inherited(type(target), name)
+        found = inherited(type(target), name)
         if isinstance(found, property):
             return self.invoke(found.fget, self.guard(target))
         if isinstance(found, functools.cached_property):
@@ -255,34 +131,42 @@ class Sandbox:
         ):
             if name != "__class__":
                 refuse(f"it reads '{name}' of a {type(target).__name__}, which may change")
-        elif found is _MISSING and name not in getattr(target, "__dict__", ()):
-            fallback = _inherited(type(target), "__getattr__")
-            if fallback is not _MISSING:
+        elif found is MISSING and name not in getattr(target, "__dict__", ()):
+            fallback = inherited(type(target), "__getattr__")
+            if fallback is not MISSING:
                 return self.invoke(fallback, self.guard(target), name)
         return self.guard(object.__getattribute__(target, name))
 
     def _cached(self, target: Any, name: str, getter: Any) -> Any:
         outer = self.guard(target)
-        _, _, overridden, local = _state(outer)
-        if local or (overridden and _may_read(getter, type(target), overridden, set())):
+        _, _, overridden, local = state_of(outer)
+        if local or (overridden and may_read(getter, type(target), overridden, set())):
             return self.invoke(getter, outer)
         return self.guard(_untraced(getattr, target, name))
 
+    def _memoised(self, function: Any, /, *args: Any, **options: Any) -> Any:
+        """On constants, a cached function gives every sample what it gives now."""
+        if _is_literal((*args, *options.values())):
+            named = {name: plain_value(value) for name, value in options.items()}
+            return self.guard(_untraced(functools.partial(function, *plain_value(args), **named)))
+        return self.invoke(function.__wrapped__, *args, **options)
+
     def invoke(self, function: Any, /, *args: Any, **options: Any) -> Any:
-        known = type(function).__hash__ is not None and not isinstance(function, MethodType)
+        # Hashing anything else could run the user's code.
+        known = type(function) in _PLAIN_CALLABLES
         if known and function in REPLACEMENTS:
             return REPLACEMENTS[function](*args, **options)
         if not (known and function in IMPLEMENTATIONS) and not _is_numeric_ufunc(function):
-            if effects.is_own(function, self.packages):
+            if is_own(function, self.packages):
                 return self._copy(function)(*args, **options)
             if (target := self._unwrapped(function)) is not None:
                 return target(*args, **options)
-        named = {name: _real_class(value) for name, value in options.items()}
-        return call(function, *map(_real_class, args), **named)
+        named = {name: real_class(value) for name, value in options.items()}
+        return call(function, *map(real_class, args), **named)
 
     def _unwrapped(self, function: Any) -> Callable[..., Any] | None:
         """What to call for all but plain functions; None for a pure one of a known library."""
-        if isinstance(function, MethodType) and effects.is_own(function.__func__, self.packages):
+        if isinstance(function, MethodType) and is_own(function.__func__, self.packages):
             return functools.partial(self.invoke, function.__func__, self.guard(function.__self__))
         if isinstance(function, Formula):
             return function
@@ -290,16 +174,16 @@ class Sandbox:
             parts = self.guard((function.func, function.args, function.keywords))
             return functools.partial(parts[0], *parts[1], **parts[2])
         if isinstance(function, functools._lru_cache_wrapper):
-            return functools.partial(self.invoke, function.__wrapped__)
-        if effects.is_own(method := _inherited(type(function), "__call__"), self.packages):
+            return functools.partial(self._memoised, function)
+        if is_own(method := inherited(type(function), "__call__"), self.packages):
             return functools.partial(self.invoke, method, self.guard(function))
-        if reason := effects.side_effect(function):
+        if reason := side_effect(function):
             refuse(reason, impure=True)
-        if isinstance(function, type) and effects.is_own(function.__init__, self.packages):  # type: ignore[misc]
+        if isinstance(function, type) and is_own(function.__init__, self.packages):  # type: ignore[misc]
             return functools.partial(self._construct, function)
         if (reflection := self._reflection(function)) is not None:
             return reflection
-        module, name = effects.module_of(function), getattr(function, "__name__", None)
+        module, name = module_of(function), getattr(function, "__name__", None)
         if module in _HARMLESS_MODULES and name and not _is_method(function):
             return typing.cast(Callable[..., Any], function)
         pure = any(module == known or module.startswith(known + ".") for known in _PURE_MODULES)
@@ -311,11 +195,11 @@ class Sandbox:
         def type_of(value: Any) -> Any:
             if type(value) is not Outer and type(value) not in _ATOMS:
                 refuse("it asks for the type of a signal or a container")
-            return self.guard(type(_real(value)))
+            return self.guard(type(real(value)))
 
         replacements: dict[int, Callable[..., Any]] = {
-            id(isinstance): _isinstance,
-            id(callable): lambda value: callable(_real(value)),
+            id(isinstance): is_instance,
+            id(callable): lambda value: callable(real(value)),
             id(type): type_of,
             id(object.__setattr__): setattr,
         }
@@ -337,15 +221,15 @@ class Sandbox:
             code = function.__code__
             facts = facts_of(code)
             for use in facts.rebindings:
-                raise effects.rebinding(code, use)
+                raise rebinding(code, use)
             for reason, line in facts.obstacles:
-                raise Untraceable(reason, effects.place(code, line))
-            values = effects.closure_of(function)
+                raise Untraceable(reason, place(code, line))
+            values = closure_of(function)
             closure = tuple(
                 CellType(self.guard(values[name])) if name in values else CellType()
                 for name in code.co_freevars
             )
-            scope = Globals(self, function.__globals__)
+            scope = _Globals(self, function.__globals__)
             defaults = tuple(map(self.guard, function.__defaults__ or ()))
             copy = FunctionType(code, scope, function.__name__, defaults, closure)
             copy.__kwdefaults__ = self.guard(function.__kwdefaults__)
@@ -359,6 +243,10 @@ def _untraced(function: Callable[..., Any], *args: Any) -> Any:
         return function(*args)
     finally:
         ACTIVE.reset(token)
+
+
+def _is_literal(value: Any) -> bool:
+    return all(map(_is_literal, value)) if isinstance(value, tuple) else type(value) in _ATOMS
 
 
 def _is_record(cls: type) -> bool:
@@ -376,32 +264,13 @@ def _is_record(cls: type) -> bool:
 _RECORD_MEMBERS = frozenset(vars(collections.namedtuple("Empty", ())))
 
 
+def _is_number_type(value: Any) -> bool:
+    return isinstance(value, type) and issubclass(value, float | int | np.number | np.bool_)
+
+
 def _is_numeric_ufunc(function: Any) -> bool:
     return isinstance(function, np.ufunc) and any("O" not in loop for loop in function.types)
 
 
 def _is_method(function: Any) -> bool:
     return not isinstance(getattr(function, "__self__", None), ModuleType | None)
-
-
-def _may_read(getter: Any, cls: type, names: typing.Container[str], seen: set[Any]) -> bool:
-    """Whether a method may read one of these attributes of its `self`."""
-    if not isinstance(getter, FunctionType) or not getter.__code__.co_argcount:
-        return True
-    seen.add(getter)
-    code = getter.__code__
-    references = [use.reference for use in facts_of(code).uses if use.action == "read"]
-    own = [each.steps for each in references if each[:2] == ("parameter", code.co_varnames[0])]
-    read = [steps[0] for steps in own if len(steps) == 1]
-    if own.count(()) > len(read) or "super" in code.co_names or "__dict__" in read:
-        return True  # `self` is passed on
-    for name in read:
-        member = _inherited(cls, name)
-        method = getattr(member, "fget", None) or getattr(member, "func", member)
-        if name in names or (
-            isinstance(method, FunctionType | functools._lru_cache_wrapper)
-            and method not in seen
-            and _may_read(method, cls, names, seen)
-        ):
-            return True
-    return False

@@ -22,6 +22,8 @@ IMPLEMENTATIONS: dict[Any, Callable[..., Any]] = {}
 DTYPES: dict[Kind, Any] = {"float": np.float64, "int": np.int64, "bool": np.bool_, "truth": bool}
 _KINDS: dict[str, Kind] = {"f8": "float", "i8": "int", "i4": "int", "b1": "bool"}
 
+_VARYING_LENGTH = "it picks entries by a condition, so their number varies; use np.where"
+
 # Array methods that take the arguments of the NumPy function of the same name.
 METHODS = frozenset(
     "all any argmax argmin astype clip copy cumprod cumsum diagonal dot max mean min prod "  # noqa: SIM905
@@ -38,7 +40,7 @@ def implements(*functions: Any) -> Callable[[Function], Function]:
 
 
 class Traced:
-    """What scalars and arrays share. Their operators are added at the end of this module."""
+    """What scalars and arrays share. The module `operators` adds their operators."""
 
     __slots__ = ()
     __array_ufunc__ = None  # makes NumPy's operators defer to ours
@@ -109,7 +111,9 @@ class Traced:
     def __index__(self) -> int:
         if self.kind == "truth":
             return int(bool(self))
-        return operator.index(self._known("a count, or as an index into a list made on the spot"))
+        return operator.index(
+            self._known("a count, or to index a local list (an np.array compiles)")
+        )
 
     def __float__(self) -> float:
         return float(self._known("a plain number, in code that cannot be traced"))
@@ -177,7 +181,7 @@ class Array(Traced):
 
     def __init__(self, data: NDArray[Any], kind: Kind | None = None) -> None:
         self._data = data
-        self._kind = "bool" if kind == "truth" else kind
+        self._kind: Kind | None = "bool" if kind == "truth" else kind
 
     @property
     def kind(self) -> Kind:
@@ -236,6 +240,41 @@ class Array(Traced):
         return super().tolist() if self.constant is None else self._data.tolist()
 
 
+class Masked(Traced):
+    """`array[mask]` for a mask that follows a signal, as in `y[mask] = 2 * x[mask]`.
+
+    Its length is unknown. All entries are computed, and the mask is applied when they are written.
+    """
+
+    __slots__ = ("mask", "whole")
+
+    def __init__(self, whole: Traced, mask: tuple[Node, ...]) -> None:
+        self.whole = whole
+        self.mask = mask
+
+    @property
+    def kind(self) -> Kind:
+        return self.whole.kind
+
+    @property
+    def shape(self) -> NoReturn:
+        refuse(_VARYING_LENGTH)
+
+    @property
+    def cells(self) -> NoReturn:
+        refuse(_VARYING_LENGTH)
+
+    @property
+    def constant(self) -> None:
+        return None
+
+    def unmasked(self, other: Any) -> Any:
+        """An operand that goes with this one: a single number, or entries under the same mask."""
+        if isinstance(other, Masked) and other.mask == self.mask:
+            return other.whole
+        return other if lift(other).shape in ((), (1,)) else refuse(_VARYING_LENGTH)
+
+
 def _root(array: Any) -> Any:
     while getattr(array, "base", None) is not None:
         array = array.base
@@ -272,14 +311,14 @@ def node_of(value: Any, kind: Kind = "float") -> Node:
 
 
 def cells_of(value: Any, kind: Kind = "float") -> Cells:
-    traced = lift(value)
+    traced: Traced = lift(value)
     if (traced.kind in BOOLS) == (kind in BOOLS):
         return traced.cells
     graph = current().graph
     return map_cells(lambda node: cast(graph, node, kind), traced.cells)
 
 
-def lift(value: Any) -> Traced:
+def lift(value: Any) -> Any:
     """Numbers, arrays and nested lists of these, as a traced value."""
     if isinstance(value, Traced):
         return value
@@ -297,7 +336,9 @@ def lift(value: Any) -> Traced:
         return Array(np.array(plain))
     items = [lift(item) for item in value]
     kind = common_kind([item.kind for item in items])
-    if all(item.size == 1 for item in items) and len({item.shape for item in items}) > 1:
+    if len(shapes := {item.shape for item in items}) > 1:
+        if any(item.size != 1 for item in items):
+            raise ValueError(f"parts of shapes {sorted(shapes)} make no array; use np.hstack")
         return Array(np.array([node_of(item, kind) for item in items], dtype=object), kind)
     return Array(np.array([cells_of(item, kind)[()] for item in items], dtype=object), kind)
 
@@ -337,16 +378,23 @@ def call(function: Any, *args: Any, **options: Any) -> Any:
         return _wrapped(function(*plain[: len(args)], **named))
     if (implementation := IMPLEMENTATIONS.get(function)) is not None:
         return implementation(*args, **options)
-    if isinstance(function, np.ufunc) and len(args) == function.nin and not options:
-        return elementwise(function.__name__, *args)
-    with_options = f" with '{next(iter(options))}'" if options else ""
-    refuse(f"{function.__name__}(){with_options} of a signal has no compiled form")
+    if not isinstance(function, np.ufunc) or len(args) != function.nin or options.keys() - {"out"}:
+        with_options = f" with '{next(iter(options))}'" if options else ""
+        refuse(f"{function.__name__}(){with_options} of a signal has no compiled form")
+    result = elementwise(function.__name__, *args)
+    if (out := options.get("out")) is None:
+        return result
+    out[...] = result
+    return out
 
 
 def elementwise(name: str, *operands: Any, python: bool = False) -> Any:
     path = current()
     graph = path.graph
     values = [lift(operand) for operand in operands]
+    for value in values:
+        if type(value) is Masked:
+            return Masked(elementwise(name, *map(value.unmasked, values)), value.mask)
     rule, takes, gives = choose_rule(name, [value.kind for value in values], python=python)
     nodes = [cast(graph, value.node, takes) for value in values if isinstance(value, Scalar)]
     if len(nodes) == len(values):
@@ -356,53 +404,3 @@ def elementwise(name: str, *operands: Any, python: bool = False) -> Any:
     path.spend(np.broadcast(*cells).size)
     result = map_cells(functools.partial(rule, graph), *cells)
     return from_cells(result if result.ndim else result.item(), gives)
-
-
-_OPERANDS = (Traced, float, int, np.generic, np.ndarray, list, tuple, range, complex)
-
-
-def _operator(ufunc: Any, *, reflected: bool = False) -> Callable[..., Any]:
-    def method(*operands: Any) -> Any:
-        other = operands[-1]
-        if not isinstance(other, _OPERANDS):
-            return NotImplemented
-        if isinstance(operands[0], Scalar) and ufunc is not np.matmul:
-            if isinstance(other, list | tuple | range):
-                refuse("it has an operator between a signal and a list; use np.array")
-            if isinstance(other, Scalar | float | int) and ufunc.nout == 1:
-                ordered = operands[::-1] if reflected else operands
-                return elementwise(ufunc.__name__, *ordered, python=True)
-        return call(ufunc, *(operands[::-1] if reflected else operands))
-
-    return method
-
-
-def _in_place(ufunc: Any) -> Callable[..., Any]:
-    def method(self: Array, other: Any) -> Array:
-        result = lift(call(ufunc, self, other))
-        if result.shape != self.shape:
-            raise ValueError(f"shape {result.shape} cannot be written in place over {self.shape}")
-        if common_kind([self.kind, result.kind]) != self.kind:
-            refuse(f"it updates an array of {self.kind}s with {result.kind}s")
-        self[...] = result
-        return self
-
-    return method
-
-
-_ARITHMETIC = {
-    **{"add": np.add, "sub": np.subtract, "mul": np.multiply, "truediv": np.divide},
-    **{"floordiv": np.floor_divide, "mod": np.remainder, "divmod": np.divmod, "pow": np.power},
-    **{"and": np.bitwise_and, "or": np.bitwise_or, "xor": np.bitwise_xor, "matmul": np.matmul},
-    **{"lshift": np.left_shift, "rshift": np.right_shift},
-}
-_OTHER_OPERATORS = {
-    **{"lt": np.less, "le": np.less_equal, "gt": np.greater, "ge": np.greater_equal},
-    **{"eq": np.equal, "ne": np.not_equal},
-    **{"neg": np.negative, "pos": np.positive, "abs": np.absolute, "invert": np.invert},
-}
-for _name, _ufunc in (_ARITHMETIC | _OTHER_OPERATORS).items():
-    setattr(Traced, f"__{_name}__", _operator(_ufunc))
-for _name, _ufunc in _ARITHMETIC.items():
-    setattr(Traced, f"__r{_name}__", _operator(_ufunc, reflected=True))
-    setattr(Array, f"__i{_name}__", _in_place(_ufunc))

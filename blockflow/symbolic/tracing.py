@@ -10,14 +10,17 @@ from typing import Any
 
 import numpy as np
 
-import blockflow.symbolic.linear_algebra  # noqa: F401  (it registers its functions)
 from blockflow.errors import DiagramError
 from blockflow.limits import MAX_TRACE_PATHS
-from blockflow.symbolic import effects
+
+# Importing these gives traced values their operators and functions.
+from blockflow.symbolic import linear_algebra, operators, reductions  # noqa: F401
 from blockflow.symbolic.bytecode import local_names, parameters_of
+from blockflow.symbolic.effects import EffectSearch
 from blockflow.symbolic.graph import Graph, Node
-from blockflow.symbolic.path import ACTIVE, Path, refuse
-from blockflow.symbolic.sandbox import Globals, Sandbox
+from blockflow.symbolic.inspection import packages_of, place
+from blockflow.symbolic.path import ACTIVE, Path, place_in, refuse
+from blockflow.symbolic.sandbox import Sandbox
 from blockflow.symbolic.traced import Array, Scalar, Traced, cells_of, lift, map_cells, node_of
 from blockflow.symbolic.traced_line import TracedLine
 from blockflow.symbolic.values import Line, ShapeMismatch, Tree, Untraceable
@@ -37,7 +40,7 @@ def trace(
     function takes place.
     """
     owner = function.__self__ if isinstance(function, MethodType) else None
-    sandbox = Sandbox(effects.packages_of(type(owner)))
+    sandbox = Sandbox(packages_of(type(owner)))
     if attributes:
         overrides = {name: _traced(tree, writable=False) for name, tree in attributes.items()}
         sandbox.override(owner, overrides)
@@ -45,13 +48,14 @@ def trace(
     def run() -> Tree:
         return _tree(sandbox.invoke(function, *[_traced(tree) for tree in arguments]))
 
+    explorer = _Explorer(graph, run)
     try:
         with np.errstate(all="ignore"):
-            result = _Explorer(graph, run).explore([])
+            result = explorer.explore([])
     except Untraceable as failure:
-        failure.place = failure.place or _first_line(function)
+        failure.place = failure.place or explorer.first_branch or _first_line(function)
         # The trace ended early, and so it may not have come to a side effect.
-        hidden = not failure.impure and effects.EffectSearch(sandbox.packages).in_callable(function)
+        hidden = not failure.impure and EffectSearch(sandbox.packages).in_callable(function)
         if hidden:
             raise hidden from None
         raise
@@ -82,6 +86,7 @@ class _Explorer:
         self.run = run
         self.paths = 0
         self.work = 0
+        self.first_branch = ""
 
     def explore(self, script: list[bool]) -> "Tree | _OnlyForNan":
         """The merged outcome of all the paths that begin with these answers."""
@@ -92,7 +97,7 @@ class _Explorer:
             )
         path = Path(self.graph, script, self.work)
         outcome = self._follow(path)
-        self.work = path.work
+        self.work, self.first_branch = path.work, path.first_branch
         conditions, answers = list(path.decisions), list(path.decisions.values())
         for depth in reversed(range(len(script), len(answers))):
             otherwise = self.explore([*answers[:depth], False])
@@ -147,29 +152,24 @@ class _Explorer:
 
 
 def _explained(error: Exception, path: Path) -> Untraceable:
-    lines = [
-        effects.place(frame.f_code, line)
-        for frame, line in traceback.walk_tb(error.__traceback__)
-        if isinstance(frame.f_globals, Globals)
-    ]
-    place, text = lines[-1] if lines else "", str(error)
+    line, text = place_in(reversed([*traceback.walk_tb(error.__traceback__)])), str(error)
     if known := path.refusal or (error if isinstance(error, Untraceable) else None):
-        known.place = known.place or place
+        known.place = known.place or line
         return known
     if isinstance(error, ValueError) and "read-only" in text:
-        return Untraceable("it changes an array outside itself", place, impure=True)
+        return Untraceable("it changes an array outside itself", line, impure=True)
     about_shapes = isinstance(error, IndexError | DiagramError) or (
         isinstance(error, ValueError | TypeError) and _ABOUT_SHAPES.search(text)
     )
     if about_shapes and not path.decisions:
-        return ShapeMismatch(text.strip(), place)
+        return ShapeMismatch(text.strip(), line)
     where = " on one branch" if path.decisions else ""
-    return Untraceable(f"tracing it raises {type(error).__name__}{where}: {text}", place)
+    return Untraceable(f"tracing it raises {type(error).__name__}{where}: {text}", line)
 
 
 def _first_line(function: Any) -> str:
     code = getattr(function, "__code__", None)
-    return effects.place(code, code.co_firstlineno) if code else ""
+    return place(code, code.co_firstlineno) if code else ""
 
 
 def _traced(tree: Tree, *, writable: bool = True) -> Any:
