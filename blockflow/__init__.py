@@ -2,6 +2,7 @@
 
 from pathlib import Path as _Path
 
+from blockflow.diagram import Diagram, load
 from blockflow.errors import (
     BlockflowError,
     BlockflowWarning,
@@ -12,7 +13,11 @@ from blockflow.errors import (
 )
 from blockflow.files.registry import load_plugin
 from blockflow.files.tables import Table, read_table
+from blockflow.model.arguments import Numbers
 from blockflow.model.block import Block, Icon
+from blockflow.runtime.result import Result
+from blockflow.runtime.simulation import Simulation
+from blockflow.runtime.snapshot import Snapshot
 from blockflow.symbolic.delay_line import DelayLine
 from blockflow.view.scope import Scope
 
@@ -22,12 +27,18 @@ __all__ = [
     "BlockflowWarning",
     "DataError",
     "DelayLine",
+    "Diagram",
     "DiagramError",
     "Icon",
     "Interrupted",
+    "Numbers",
+    "Result",
     "Scope",
+    "Simulation",
     "SimulationError",
+    "Snapshot",
     "Table",
+    "load",
     "load_plugin",
     "read_table",
 ]

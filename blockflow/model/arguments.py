@@ -19,7 +19,7 @@ Signal: TypeAlias = Any
 
 def resolve_annotations(cls: type) -> dict[str, Any]:
     """The annotations of a class and its bases; `Any` for those that cannot be evaluated."""
-    resolved = {}
+    resolved: dict[str, Any] = {}
     for base in reversed(cls.__mro__):
         scope = getattr(sys.modules.get(base.__module__), "__dict__", {})
         for name, annotation in getattr(base, "__annotations__", {}).items():

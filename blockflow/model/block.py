@@ -4,7 +4,7 @@ import copy
 import dataclasses
 import functools
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, Literal, Self, cast, dataclass_transform
 
 import numpy as np
@@ -193,7 +193,9 @@ def with_arguments(block: Block, changes: Mapping[str, Any]) -> Block:
     return type(block)(**{**arguments, **changes})
 
 
-annotations_of = functools.lru_cache(maxsize=512)(resolve_annotations)
+annotations_of: Callable[[type], dict[str, Any]] = functools.lru_cache(maxsize=512)(
+    resolve_annotations
+)
 
 
 def _port_names(ports: Any, letter: str) -> tuple[str, ...]:

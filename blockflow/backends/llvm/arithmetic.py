@@ -1,0 +1,142 @@
+"""The scalar operations and the matrix product as LLVM instructions.
+
+No instruction has a fast-math flag, so nothing is reordered or fused, and every lane rounds as
+the Python back end does.
+"""
+
+import sys
+
+import numpy as np
+from numpy.typing import NDArray
+
+from blockflow.backends.llvm.text import Function, Types
+from blockflow.symbolic import philox
+
+_REAL = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv", "neg": "fneg"}
+_COMPARISONS = {"lt": "olt", "le": "ole", "eq": "oeq", "ne": "une"}
+_EXACT = ("sqrt", "fabs", "copysign", "floor", "ceil", "trunc", "rint")
+# `nobuiltin` keeps LLVM from trading one function for another that rounds differently.
+_LIBM = "nobuiltin nounwind willreturn memory(none)"
+# The rows that a product sums at a time: enough vectors to hide the latency of an addition.
+ROWS_AT_ONCE = 64
+
+
+def operation(f: Function, types: Types, op: str, args: list[str]) -> str:
+    real, flag = types.real, types.flag
+    if op in _REAL:
+        return f.let(f"{_REAL[op]} {real} {', '.join(args)}")
+    if op in _COMPARISONS:
+        return f.let(f"fcmp {_COMPARISONS[op]} {real} {', '.join(args)}")
+    if op in _EXACT:
+        return f.call(real, f"llvm.{op}.{types.suffix}", [real] * len(args), args)
+    match op:
+        case "and" | "or":
+            return f.let(f"{op} {flag} {', '.join(args)}")
+        case "not":
+            return f.let(f"xor {flag} {args[0]}, {types.truth(True)}")
+        case "select":
+            return f.let(f"select {flag} {args[0]}, {real} {args[1]}, {real} {args[2]}")
+        case "epsilon":
+            return types.number(sys.float_info.epsilon)
+        case "random":
+            return _uniform(f, types, args)
+    return _from_libm(f, types, op, args)
+
+
+def clamped_index(f: Function, types: Types, index: str, size: int) -> str:
+    """As `clamp_index`. Converting NaN or a huge number first would be undefined."""
+    zero, last = types.number(0.0), types.number(size - 1.0)
+    index = operation(f, types, "select", [operation(f, types, "lt", [zero, index]), index, zero])
+    index = operation(f, types, "select", [operation(f, types, "lt", [index, last]), index, last])
+    return f.let(f"fptosi {types.real} {index} to {types.word}")
+
+
+def row_groups(rows: int) -> tuple[int, int]:
+    """How many groups the rows of a matrix are summed in, and how many rows each has."""
+    groups = -(-rows // ROWS_AT_ONCE)
+    return groups, -(-rows // (8 * groups)) * 8
+
+
+def packed_matrix(matrix: NDArray[np.float64]) -> NDArray[np.float64]:
+    """The matrix in the order in which `product` reads it: by group, column, then row."""
+    groups, height = row_groups(len(matrix))
+    padded = np.zeros((groups * height, matrix.shape[1]))
+    padded[: len(matrix)] = matrix
+    return padded.reshape(groups, height, -1).transpose(0, 2, 1).ravel()
+
+
+def product(
+    f: Function, types: Types, shape: tuple[int, int], matrix: str, vector: str, result: str
+) -> None:
+    """Rows are summed side by side, each in order, which vectorises without changing a bit."""
+    rows, columns = shape
+    groups, height = row_groups(rows)
+    # One run puts rows into the lanes of a vector; several runs have filled those already.
+    wide = Types(height) if types.lanes == 1 else types
+    sums = f.variable(f"[{groups * height} x {types.real}]")
+    total = f.variable(wide.real)
+    with f.loop(groups if types.lanes == 1 else rows) as (outer, _):
+        f.store(wide.real, wide.number(0.0), total)
+        if types.lanes == 1:
+            start = f.let(f"mul i64 {outer}, {height * columns}")
+        else:
+            group = f.let(f"mul i64 {f.let(f'udiv i64 {outer}, {height}')}, {height * columns}")
+            start = f.let(f"add i64 {group}, {f.let(f'urem i64 {outer}, {height}')}")
+        first = f.at("double", matrix, start)
+        with f.loop(columns) as (column, _):
+            entries = f.at(f"[{height} x double]", first, column)
+            x = f.load(types.real, f.at(types.real, vector, column))
+            if types.lanes == 1:
+                a, x = f.load(wide.real, entries), f.spread(wide, x)
+            else:
+                a = f.spread(wide, f.load("double", entries))
+            term = operation(f, wide, "mul", [a, x])
+            f.store(wide.real, operation(f, wide, "add", [f.load(wide.real, total), term]), total)
+        f.store(wide.real, f.load(wide.real, total), f.at(f"[{wide.lanes} x double]", sums, outer))
+    f.copy(result, sums, 8 * rows * types.lanes)
+
+
+def _from_libm(f: Function, types: Types, name: str, args: list[str]) -> str:
+    kinds = ["double"] * len(args)
+    if types.lanes == 1:
+        return f.call("double", name, kinds, args, _LIBM)
+    sources, result = [f.variable(types.real, arg) for arg in args], f.variable(types.real)
+    with f.loop(types.lanes) as (lane, _):
+        scalars = [f.load("double", f.at("double", source, lane)) for source in sources]
+        f.store(
+            "double", f.call("double", name, kinds, scalars, _LIBM), f.at("double", result, lane)
+        )
+    return f.load(types.real, result)
+
+
+def _uniform(f: Function, types: Types, args: list[str]) -> str:
+    """As `philox.uniform`, with each 32-bit word in 64 bits."""
+
+    def apply(op: str, a: str, b: str | int) -> str:
+        return f.let(f"{op} {types.word} {a}, {types.integer(b) if isinstance(b, int) else b}")
+
+    def halves(value: str) -> tuple[str, str]:
+        return apply("and", value, philox.WORD), apply("lshr", value, 32)
+
+    def whole(x: str) -> str:
+        zero, largest = types.number(0.0), types.number(philox.LARGEST)
+        bounds = [operation(f, types, "le", pair) for pair in ([zero, x], [x, largest])]
+        safe = operation(f, types, "select", [operation(f, types, "and", bounds), x, zero])
+        return f.let(f"fptosi {types.real} {safe} to {types.word}")
+
+    (low, high), (c, d), (a, b) = (halves(whole(arg)) for arg in args)
+    for _ in range(philox.ROUNDS):
+        left = halves(apply("mul", a, philox.MULTIPLIERS[0]))
+        right = halves(apply("mul", c, philox.MULTIPLIERS[1]))
+        a, c = (
+            apply("xor", apply("xor", right[1], b), low),
+            apply("xor", apply("xor", left[1], d), high),
+        )
+        b, d = right[0], left[0]
+        low = apply("and", apply("add", low, philox.KEY_STEPS[0]), philox.WORD)
+        high = apply("and", apply("add", high, philox.KEY_STEPS[1]), philox.WORD)
+    bits = apply("or", apply("shl", a, 20), apply("lshr", b, 12))
+    middle = operation(
+        f, types, "add", [f.let(f"sitofp {types.word} {bits} to {types.real}"), types.number(0.5)]
+    )
+    return operation(f, types, "mul", [middle, types.number(2.0**-52)])

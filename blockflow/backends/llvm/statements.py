@@ -1,0 +1,240 @@
+"""Prints the statements of a program into an LLVM function.
+
+With lanes, a `When` or a `Repeat` runs while any lane needs it, and a mask keeps its stores from
+the others. A failure then ends one lane and not the function.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from blockflow.backends.layout import Layout
+from blockflow.backends.llvm import arithmetic
+from blockflow.backends.llvm.sections import Section
+from blockflow.backends.llvm.text import Function, Types
+from blockflow.backends.machine import Array, aligned_zeros
+from blockflow.compiler import program as ir
+from blockflow.compiler.program import Region, Role, Statement
+from blockflow.symbolic.graph import Node
+
+POINTERS = "ptr noalias %memory, ptr noalias %inputs, ptr noalias %outputs, ptr %callback"
+# What a callback answers when all went well. One that an interrupt cuts short answers rubbish.
+SERVED = 0x5E27ED
+
+
+@dataclass
+class Module:
+    """What the functions of one program share."""
+
+    layout: Layout
+    types: Types
+    # Cells past the layout: how each lane stands, and the values that pass between functions.
+    status: Region
+    stopping: Region
+    shared: dict[Node, int]
+    functions: list[Function] = field(default_factory=list)
+    declarations: dict[str, str] = field(default_factory=dict)
+    # The code holds their addresses, so they have to live as long as it does.
+    tables: dict[tuple[Region, bool], Array] = field(default_factory=dict)
+    calls: list[ir.Call] = field(default_factory=list)
+
+    def function(self, heading: str) -> Function:
+        self.functions.append(Function(f"{heading} nounwind", self.declarations))
+        return self.functions[-1]
+
+    def table(self, region: Region, rows: int = 0) -> str:
+        """The address of a table, or with `rows`, of a matrix that is packed for a product."""
+        key = (region, bool(rows))
+        if key not in self.tables:
+            values = np.asarray(region.values)
+            values = arithmetic.packed_matrix(values.reshape(rows, -1)) if rows else values
+            self.tables[key] = aligned_zeros(values.size)
+            self.tables[key][:] = values
+        return f"inttoptr (i64 {self.tables[key].ctypes.data} to ptr)"
+
+
+class Printer:
+    def __init__(self, module: Module, function: Function) -> None:
+        self.module, self.f, self.types = module, function, module.types
+        self.values: dict[Node, str] = {}
+        # Cells that live in variables for as long as the function runs.
+        self.variables: dict[tuple[Region, int], str] = {}
+        self.mask: str | None = None
+        # One run leaves through `exit`, with its status in `outcome`.
+        self.outcome, self.exit = function.variable("i64", "0"), function.label()
+
+    def op(self, op: str, *args: str) -> str:
+        return arithmetic.operation(self.f, self.types, op, list(args))
+
+    def body(self, statements: list[Statement]) -> None:
+        for statement in statements:
+            match statement:
+                case ir.Let(node):
+                    self._let(node)
+                case ir.Store(region, index, node):
+                    self.store(region, index, self.value(node))
+                case Section():
+                    self._section(statement)
+                case ir.When(condition, body):
+                    flag = self._masked(self.value(condition))
+                    with self.f.when(self.f.any(self.types, flag)), self._under(flag):
+                        self.body(body)
+                case ir.Repeat():
+                    self._repeat(statement)
+                case ir.Product(result, matrix, vector):
+                    table = self.module.table(matrix, result.size)
+                    pointers = self.pointer(vector, 0), self.pointer(result, 0)
+                    arithmetic.product(
+                        self.f, self.types, (result.size, vector.size), table, *pointers
+                    )
+                case ir.Call():
+                    self.module.calls.append(statement)
+                    answer = self.f.let(f"call i64 %callback(i64 {len(self.module.calls) - 1})")
+                    self.fail(self.f.let(f"icmp ne i64 {answer}, {SERVED}"), ir.CALLBACK_RAISED)
+                case ir.Fail(condition, code):
+                    self.fail(self.value(condition), code)
+                case ir.Stop(condition):
+                    self.store_where(self.value(condition), self.module.stopping, 1.0)
+
+    def value(self, node: Node) -> str:
+        if node.op == "const":
+            return (self.types.truth if node.is_condition else self.types.number)(node.value)
+        if node in self.values:
+            return self.values[node]
+        real = self.types.real
+        value = self.f.load(real, self.f.at(real, "%memory", self.module.shared[node]))
+        return self.op("ne", value, self.types.number(0.0)) if node.is_condition else value
+
+    def pointer(self, region: Region, index: int) -> str:
+        return self.variables.get((region, index)) or self.address(region, index)
+
+    def address(self, region: Region, index: int) -> str:
+        if region.role is Role.TABLE:
+            return self.f.at("double", self.module.table(region), index)
+        place = self.module.layout.offsets[region] + index
+        if region.role is Role.INPUT:
+            return self.f.at("double", "%inputs", place)
+        return self.f.at(
+            self.types.real, "%outputs" if region.role is Role.OUTPUT else "%memory", place
+        )
+
+    def load(self, region: Region, index: int | Node = 0) -> str:
+        f, types = self.f, self.types
+        if isinstance(index, Node):
+            pointers = self._indexed(region, index)
+            if types.lanes == 1:
+                return f.load("double", pointers)
+            kinds = [f"<{types.lanes} x ptr>", "i32", types.flag, types.real]
+            name = f"llvm.masked.gather.{types.suffix}.v{types.lanes}p0"
+            return f.call(types.real, name, kinds, [pointers, "8", types.truth(True), "poison"])
+        if region.role in (Role.INPUT, Role.TABLE):
+            return f.spread(types, f.load("double", self.pointer(region, index)))
+        return f.load(types.real, self.pointer(region, index))
+
+    def store(self, region: Region, index: int | Node, value: str) -> None:
+        f, types = self.f, self.types
+        if isinstance(index, Node) and types.lanes > 1:
+            name = f"llvm.masked.scatter.{types.suffix}.v{types.lanes}p0"
+            kinds = [types.real, f"<{types.lanes} x ptr>", "i32", types.flag]
+            f.call(
+                "void",
+                name,
+                kinds,
+                [value, self._indexed(region, index), "8", self.mask or types.truth(True)],
+            )
+            return
+        pointer = (
+            self._indexed(region, index) if isinstance(index, Node) else self.pointer(region, index)
+        )
+        if self.mask:
+            value = self.op("select", self.mask, value, f.load(types.real, pointer))
+        f.store(types.real, value, pointer)
+
+    def store_where(self, flag: str, region: Region, number: float) -> None:
+        self.store(region, 0, self.op("select", flag, self.types.number(number), self.load(region)))
+
+    def alive(self) -> str:
+        return self.op("eq", self.load(self.module.status), self.types.number(ir.OK))
+
+    def fail(self, flag: str, code: int) -> None:
+        if self.types.lanes > 1:
+            self.store_where(self.op("and", flag, self.alive()), self.module.status, code)
+        else:
+            self.leave(flag, str(code))
+
+    def leave(self, flag: str, status: str) -> None:
+        with self.f.when(flag, rarely=True):
+            self.f.store("i64", status, self.outcome)
+            self.f.jump_if("true", self.exit)
+
+    def _let(self, node: Node) -> None:
+        if node.op == "load":
+            region, index = node.value
+            value = self.load(region, node.args[0] if node.args else index)
+        else:
+            value = self.op(node.op, *map(self.value, node.args))
+        self.values[node] = value
+        if node in self.module.shared:
+            if node.is_condition:
+                value = self.op("select", value, self.types.number(1.0), self.types.number(0.0))
+            real = self.types.real
+            self.f.store(real, value, self.f.at(real, "%memory", self.module.shared[node]))
+
+    def _indexed(self, region: Region, index: Node) -> str:
+        """The address of a cell, or with lanes, a vector of addresses."""
+        f, types = self.f, self.types
+        place = arithmetic.clamped_index(f, types, self.value(index), region.size)
+        if types.lanes > 1 and region.role is not Role.TABLE:
+            lanes = ", ".join(f"i64 {lane}" for lane in range(types.lanes))
+            cell = f.let(f"mul {types.word} {place}, {types.integer(types.lanes)}")
+            place = f.let(f"add {types.word} {cell}, <{lanes}>")
+        return f.let(
+            f"getelementptr inbounds double, ptr {self.address(region, 0)}, {types.word} {place}"
+        )
+
+    def _repeat(self, statement: ir.Repeat) -> None:
+        f, types = self.f, self.types
+        if statement.until is None or types.lanes == 1:
+            with f.loop(statement.count) as (_, end):
+                self.body(statement.body)
+                if statement.until:
+                    f.jump_if(self.value(statement.until), end)
+            return
+        going = f.variable(types.flag, self._masked(self.alive()))
+        with f.loop(statement.count) as (_, end), self._under(f.load(types.flag, going)):
+            self.body(statement.body)
+            still = self._masked(self.op("not", self.value(statement.until)))
+            f.store(types.flag, still, going)
+            f.jump_if(f.let(f"xor i1 {f.any(types, still)}, true"), end)
+
+    def _section(self, section: Section) -> None:
+        name = f"@section{len(self.module.functions)}"
+        parameter, argument = (
+            f", {self.types.flag} {m}" if self.mask else "" for m in ("%mask", self.mask)
+        )
+        inner = Printer(
+            self.module,
+            self.module.function(f"internal i64 {name}({POINTERS}{parameter}) noinline"),
+        )
+        inner.mask = self.mask and "%mask"
+        inner.body(section.body)
+        inner.finish()
+        status = self.f.let(f"call i64 {name}({POINTERS.replace(' noalias', '')}{argument})")
+        if self.types.lanes == 1:
+            self.leave(self.f.let(f"icmp ne i64 {status}, 0"), status)
+
+    def finish(self) -> None:
+        self.f.place(self.exit)
+        self.f.do(f"ret i64 {self.f.load('i64', self.outcome)}")
+
+    def _masked(self, flag: str) -> str:
+        return self.op("and", self.mask, flag) if self.mask else flag
+
+    @contextmanager
+    def _under(self, mask: str) -> Iterator[None]:
+        outer = self.mask
+        self.mask = mask if self.types.lanes > 1 else None
+        yield
+        self.mask = outer

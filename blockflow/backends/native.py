@@ -1,0 +1,115 @@
+"""Compiles a program to machine code with llvmlite, and runs it."""
+
+import ctypes
+import weakref
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any
+
+from blockflow.backends.llvm.module import FRAME, PrintedProgram
+from blockflow.backends.llvm.statements import SERVED
+from blockflow.backends.machine import Array, Callback, Machine
+from blockflow.compiler.program import Program
+
+_Frame = ctypes.c_int64 * len(FRAME)
+_Run = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)
+_Callback = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64)
+
+
+@cache
+def _llvm() -> Any:
+    import llvmlite.binding as llvm
+
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    return llvm
+
+
+@cache
+def _features() -> str:
+    try:
+        return str(_llvm().get_host_cpu_features().flatten())
+    except RuntimeError:  # LLVM cannot list them on every system
+        return ""
+
+
+def preferred_lanes() -> int:
+    """Several vectors' worth, so that one is at work while another waits for its last result."""
+    return 32 if "+avx512f" in _features() else 16 if "+avx" in _features() else 8
+
+
+class Code:
+    """Machine code for this processor. It holds no state, so threads may share it."""
+
+    def __init__(self, program: Program, lanes: int = 1) -> None:
+        llvm = _llvm()
+        printed = PrintedProgram(program, lanes)
+        self.layout, self.cells, self.lanes = printed.layout, printed.cells, lanes
+        self.status = printed.module.status
+        self.calls, self._tables = printed.module.calls, printed.module.tables
+        target = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
+            cpu=llvm.get_host_cpu_name(), features=_features(), opt=2, jit=True
+        )
+        # A context of its own frees the module's types and constants along with it.
+        context = llvm.create_context()
+        module = llvm.parse_assembly(str(printed), context)
+        module.triple, module.data_layout = target.triple, str(target.target_data)
+        _optimise(module, target, thorough=printed.small)
+        engine = llvm.create_mcjit_compiler(module, target)
+        engine.finalize_object()
+        weakref.finalize(self, _close, engine, context).atexit = False
+        self.run = _Run(engine.get_function_address("run"))
+
+
+def _close(engine: Any, context: Any) -> None:
+    """In this order, which the garbage collector would not keep."""
+    engine.close()
+    context.close()
+
+
+def _optimise(module: Any, target: Any, *, thorough: bool) -> None:
+    llvm = _llvm()
+    passes = llvm.create_new_module_pass_manager()
+    passes.add_sroa_pass()
+    passes.add_simplify_cfg_pass()
+    if thorough:
+        passes.add_new_gvn_pass()
+        passes.add_instruction_combine_pass()
+        passes.add_simplify_cfg_pass()
+    passes.run(module, llvm.create_pass_builder(target, llvm.create_pipeline_tuning_options()))
+
+
+class NativeMachine(Machine):
+    """With lanes, each cell of `memory` and of a row of outputs is that many floats."""
+
+    def __init__(self, code: Code, callback: Callback | None = None) -> None:
+        super().__init__(code.layout, code.cells * code.lanes)
+        self.code = code
+        self._callback = _Callback(partial(_serve, code, self.memory, callback))
+
+    def execute(self, count: int, inputs: Array, outputs: Array) -> int:
+        return int(self.code.run(self._frame(count, inputs, outputs))) if count else 0
+
+    def ticker(self) -> Callable[[], int]:
+        self._one_tick = self._frame(1, self.inputs, self.outputs)
+        return partial(self.code.run, ctypes.addressof(self._one_tick))
+
+    def _frame(self, count: int, inputs: Array, outputs: Array) -> Any:
+        words = {
+            "memory": self.memory.ctypes.data,
+            "count": count,
+            "inputs": inputs.ctypes.data,
+            "stride": self.layout.inputs if inputs.ndim == 2 else 0,
+            "outputs": outputs.ctypes.data,
+            "callback": ctypes.cast(self._callback, ctypes.c_void_p).value or 0,
+        }
+        return _Frame(*(words[name] for name in FRAME))
+
+
+def _serve(code: Code, memory: Array, callback: Callback | None, site: int) -> int:
+    call, span = code.calls[site], code.layout.span
+    results = callback(call.callback, memory[span(call.arguments)].tolist()) if callback else None
+    if results is None:
+        return 0
+    memory[span(call.results)] = results
+    return SERVED

@@ -1,0 +1,154 @@
+"""Prints a program as a Python function. No text of the user's goes into the source."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from blockflow.backends.layout import Layout
+from blockflow.backends.machine import STATUS_BITS, Array, Callback, Machine
+from blockflow.compiler import program as ir
+from blockflow.compiler.program import Program, Region, Role, Statement
+from blockflow.symbolic.graph import Node
+from blockflow.symbolic.operations import OPERATIONS, clamp_index
+
+_INLINE = {
+    "add": "{} + {}",
+    "sub": "{} - {}",
+    "mul": "{} * {}",
+    "div": "{0} / {1} if {1} else div({0}, {1})",
+    "neg": "-{}",
+    "lt": "{} < {}",
+    "le": "{} <= {}",
+    "eq": "{} == {}",
+    "ne": "{} != {}",
+    "and": "{} and {}",
+    "or": "{} or {}",
+    "not": "not {}",
+    "select": "{1} if {0} else {2}",
+}
+
+# Takes the memory, a row of inputs, a row of outputs and the callback; gives the status.
+Tick = Callable[[Any, Any, Any, Any], int]
+
+
+def product(matrix: Array, vector: Sequence[float]) -> Sequence[float]:
+    with np.errstate(all="ignore"):
+        # `cumsum` adds in order, where `sum` and `@` add in an order of their own.
+        sums: Sequence[float] = ((matrix * vector).cumsum(axis=1)[:, -1] + 0.0).tolist()
+    return sums
+
+
+def compile_tick(
+    program: Program, layout: Layout, functions: Mapping[str, Any] | None = None
+) -> Tick:
+    """`functions` replaces operations and `product`, for numbers of another kind than float."""
+    printer = _Printer(layout)
+    states = layout.states
+    lines = [
+        "def tick(memory, inputs, outputs, callback):",
+        f" status = {ir.OK}",
+        *printer.body(program.tick, " "),
+        f" following = memory[{states}:{2 * states}]",
+        " if not (all(map(isfinite, following)) and all(map(isfinite, outputs))):",
+        f"  return {ir.NOT_FINITE}",
+        *printer.body(program.commit, " "),
+        f" memory[:{states}] = following",
+        f" memory[{layout.offsets[layout.ticks]}] += 1",
+        " return status",
+    ]
+    names = {**OPERATIONS, "product": product, **(functions or {}), **printer.tables}
+    names |= {"isfinite": math.isfinite, "clamp": clamp_index, "inf": math.inf, "nan": math.nan}
+    exec(compile("\n".join(lines), "<blockflow program>", "exec"), names)
+    tick: Tick = names["tick"]
+    return tick
+
+
+class PythonMachine(Machine):
+    def __init__(self, program: Program, callback: Callback) -> None:
+        layout = Layout(program)
+        super().__init__(layout, layout.size)
+        self._tick, self._callback = compile_tick(program, layout), callback
+
+    def execute(self, count: int, inputs: Array, outputs: Array) -> int:
+        # Memory views hand out Python's floats, which are quicker than NumPy's and never warn.
+        memory, feed, rows = self.memory.data, inputs.reshape(-1).data, outputs.reshape(-1).data
+        width, stride = self.layout.outputs, self.layout.inputs if inputs.ndim == 2 else 0
+        for k in range(count):
+            row = rows[k * width : (k + 1) * width]
+            if status := self._tick(memory, feed[k * stride :], row, self._callback):
+                return (k + (status == ir.STOPPED)) << STATUS_BITS | status
+        return count << STATUS_BITS
+
+
+class _Printer:
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        self.names: dict[Node, str] = {}
+        self.tables: dict[str, Any] = {}
+
+    def body(self, statements: list[Statement], indent: str) -> Iterator[str]:
+        yield f"{indent}pass"
+        for statement in statements:
+            match statement:
+                case ir.When(condition, body):
+                    yield f"{indent}if {self._value(condition)}:"
+                    yield from self.body(body, indent + " ")
+                case ir.Repeat(count, body, until):
+                    yield f"{indent}for _ in range({count}):"
+                    yield from self.body(body, indent + " ")
+                    if until:
+                        yield f"{indent} if {self._value(until)}: break"
+                case _:
+                    yield from (indent + line for line in self._lines(statement))
+
+    def _lines(self, statement: Statement) -> Iterator[str]:
+        match statement:
+            case ir.Let(node):
+                text = self._expression(node)
+                yield f"{self.names.setdefault(node, f'v{len(self.names)}')} = {text}"
+            case ir.Store(region, index, node):
+                yield f"{self._cell(region, index)} = {self._value(node)}"
+            case ir.Product(result, matrix, vector):
+                name = f"matrix{id(matrix)}"
+                self.tables[name] = np.reshape(np.asarray(matrix.values), (result.size, -1))
+                yield self._spread(result, f"product({name}, {self._all(vector)})")
+            case ir.Call(number, arguments, results):
+                yield f"results = callback({number}, {self._all(arguments)})"
+                yield f"if results is None: return {ir.CALLBACK_RAISED}"
+                yield self._spread(results, "results")
+            case ir.Fail(condition, code):
+                yield f"if {self._value(condition)}: return {code}"
+            case ir.Stop(condition):
+                yield f"if {self._value(condition)}: status = {ir.STOPPED}"
+
+    def _expression(self, node: Node) -> str:
+        if node.op == "load":
+            region, index = node.value
+            return self._cell(region, node.args[0] if node.args else index)
+        args = [self._value(arg) for arg in node.args]
+        if node.op in _INLINE:
+            return _INLINE[node.op].format(*args)
+        return f"{node.op}({', '.join(args)})"
+
+    def _value(self, node: Node) -> str:
+        return f"({node.value!r})" if node.op == "const" else self.names[node]
+
+    def _cell(self, region: Region, index: int | Node) -> str:
+        array = {Role.INPUT: "inputs", Role.OUTPUT: "outputs"}.get(region.role, "memory")
+        start = self.layout.offsets.get(region, 0)
+        if region.role is Role.TABLE:
+            array = f"table{id(region)}"
+            self.tables[array] = np.asarray(region.values).data
+        if isinstance(index, Node):
+            return f"{array}[{start} + clamp({self._value(index)}, {region.size})]"
+        return f"{array}[{start + index}]"
+
+    def _all(self, region: Region) -> str:
+        span = self.layout.span(region)
+        return f"list(memory[{span.start}:{span.stop}])"
+
+    def _spread(self, region: Region, values: str) -> str:
+        start = self.layout.offsets[region]
+        return f"for at, value in enumerate({values}, {start}): memory[at] = value"

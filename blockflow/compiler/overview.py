@@ -1,0 +1,86 @@
+"""What the compiler made of a diagram, for people to read."""
+
+from dataclasses import dataclass
+
+from blockflow.compiler.plan import Plan
+from blockflow.model.structure import Structure
+from blockflow.model.wiring import raise_faults
+
+
+@dataclass(frozen=True)
+class Overview:
+    name: str
+    dt: float
+    # Block paths, in the order in which their outputs are computed.
+    order: list[str]
+    types: dict[str, str]
+    widths: dict[str, int]
+    # Seconds, or None for a block whose output moves between ticks.
+    periods: dict[str, float | None]
+    # Each algebraic loop, as signals in the direction of the wires.
+    loops: list[list[str]]
+    # The blocks that run in Python, with the line and the reason.
+    callbacks: dict[str, str]
+    # Faults that stand unless a callback returns a vector at its first call.
+    doubts: list[str]
+
+    def __str__(self) -> str:
+        def timing(path: str) -> str:
+            return (
+                "continuous" if self.periods[path] is None else f"every {self.periods[path]:.12g}"
+            )
+
+        count = len(self.order)
+        lines = [
+            f"{self.name}: {count} block{'s' * (count != 1)}, dt = {self.dt:.12g}",
+            "",
+            "Schedule",
+        ]
+        left, middle = (
+            max(map(len, texts), default=0) for texts in (self.order, self.types.values())
+        )
+        lines += [f"  {p:{left}}  {self.types[p]:{middle}}  {timing(p)}" for p in self.order]
+        lines += [
+            "",
+            "Algebraic loops, solved by Newton's method" if self.loops else "No algebraic loops.",
+        ]
+        lines += [f"  {' -> '.join([*loop, loop[0]])}" for loop in self.loops]
+        lines += ["", "Blocks that run in Python" if self.callbacks else "Every block compiles."]
+        lines += [f"  {path}: {reason}" for path, reason in self.callbacks.items()]
+        if self.doubts:
+            lines += ["", "Faults, unless a block that runs in Python returns a vector"]
+            lines += [f"  {doubt}" for doubt in self.doubts]
+        return "\n".join(lines)
+
+
+def overview(structure: Structure) -> Overview:
+    """Compiles as far as the schedule, and runs nothing. Open inputs count as scalars."""
+    plan = Plan(structure)
+    if not plan.callbacks:
+        raise_faults(structure.name, list(plan.doubts.values()))
+    return overview_of(plan)
+
+
+def overview_of(plan: Plan) -> Overview:
+    scheduled = [element.leaf for step in plan.steps for element in step.elements]
+    leaves = [leaf for leaf in dict.fromkeys(scheduled + plan.flat.leaves) if not leaf.hidden]
+    moving = {element.leaf for element in plan.moving(plan.flat.root)}
+    callbacks = {}
+    for leaf in leaves:
+        for reason in list(plan.templates[leaf].fallbacks.values())[:1]:
+            callbacks[leaf.path] = f"{reason.place or leaf.origin}: {reason.reason}"
+    return Overview(
+        name=plan.flat.name,
+        dt=plan.timing.dt,
+        order=[leaf.path for leaf in leaves],
+        types={leaf.path: type(leaf.block).__name__ for leaf in leaves},
+        widths={
+            name: plan.widths[o] for name, o in {**plan.flat.inputs, **plan.flat.signals}.items()
+        },
+        periods={
+            leaf.path: None if leaf in moving else plan.timing.period_of(leaf) for leaf in leaves
+        },
+        loops=[loop.path for loop in plan.loops],
+        callbacks=callbacks,
+        doubts=list(plan.doubts.values()),
+    )

@@ -1,0 +1,90 @@
+"""The public diagram: a structure that can also be run, saved, drawn and exported."""
+
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+from blockflow.atomic import PathLike
+from blockflow.files.registry import adapt
+from blockflow.model.block import Block
+from blockflow.model.structure import Part, Structure
+from blockflow.runtime.result import Result
+from blockflow.runtime.simulation import Simulation
+
+if TYPE_CHECKING:
+    from blockflow.view.drawing import Drawing
+
+
+class Diagram(Structure):
+    """Named blocks and the wires between them.
+
+    `dt` is the base tick; it may be left out where the blocks' periods settle it. `solver_step`
+    is the RK4 step of the continuous blocks: it divides `dt`, and is `dt` by default.
+    """
+
+    def run(
+        self,
+        stop: float | None = None,
+        steps: int | None = None,
+        inputs: Mapping[str, Any] | None = None,
+        *,
+        backend: str = "native",
+        seed: int | None = None,
+        record: str | Iterable[str] = (),
+        **options: Any,
+    ) -> Result:
+        """Short for `Simulation(self, backend, seed, record).run(stop, steps, inputs, …)`."""
+        return Simulation(self, backend, seed, record).run(stop, steps, inputs, **options)
+
+    def save(self, path: PathLike) -> None:
+        """Write a diagram file, from which `load` makes a diagram with the same results."""
+        from blockflow.files.diagram_writer import write_diagram
+
+        write_diagram(self, path)
+
+    def draw(self, path: PathLike | None = None, **options: Any) -> "Drawing":
+        """Lay the diagram out, and write it to an .svg, .png or .pdf file if `path` is given."""
+        from blockflow.view.drawing import draw
+
+        return draw(self, path, **options)
+
+    def _repr_svg_(self) -> str | None:
+        return self.draw()._repr_svg_()
+
+    def __repr__(self) -> str:
+        return f"<Diagram '{self.name}': {len(self.blocks)} blocks, {len(self.wires)} wires>"
+
+    def _adopt(self, name: str, block: Any) -> Part:
+        """Also takes the systems of other packages that some block type can stand for."""
+        known = isinstance(block, Block | Structure)
+        return super()._adopt(name, block if known else adapt(block) or block)
+
+
+def load(
+    path: PathLike, params: Mapping[str, Any] | None = None, *, allow_native_code: bool = False
+) -> Diagram:
+    """Read a diagram file, or the shipped diagram of that name. `params` override its own.
+
+    No code from the file is run. A block that loads native code, as an FMU does, is refused
+    without `allow_native_code`.
+    """
+    return load_within(path, params, allow_native_code=allow_native_code)
+
+
+def load_within(
+    path: PathLike,
+    params: Mapping[str, Any] | None = None,
+    *,
+    allow_native_code: bool = False,
+    inherited: Mapping[str, Any] | None = None,
+) -> Diagram:
+    """As `load`, for a file that takes those of another diagram's params that it declares."""
+    from blockflow.files.diagram_reader import read_diagram
+
+    return read_diagram(
+        path,
+        params,
+        factory=Diagram,
+        run=Diagram.run,
+        allow_native_code=allow_native_code,
+        inherited=inherited,
+    )

@@ -1,0 +1,169 @@
+"""Runs the methods that did not compile, on behalf of a program."""
+
+import math
+import traceback
+from array import array
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from blockflow.compiler.flatten import Leaf
+from blockflow.compiler.instant import IDLE, TRIAL
+from blockflow.compiler.plan import Plan
+from blockflow.compiler.state import Array
+from blockflow.compiler.template import STATE_METHODS, split_ports
+from blockflow.errors import BlockflowError
+from blockflow.limits import MAX_WIDTH
+from blockflow.model.arguments import shown
+from blockflow.model.block import Block
+from blockflow.symbolic.delay_line import DelayLine
+from blockflow.symbolic.plain import as_argument
+
+
+@dataclass
+class LastCall:
+    """A tick that is peeked at, looked into or tried again must not call impure code twice."""
+
+    # None: the call is owed to the next caller, whose arguments may have been widened.
+    arguments: bytes | None
+    results: list[Array]
+
+
+class NewShapes(Exception):
+    """A first call returned other shapes than the program was written for."""
+
+    def __init__(self, path: str, shapes: dict[tuple[str, int], tuple[int, ...]]) -> None:
+        self.path, self.shapes = path, shapes
+
+
+class _BadReturn(Exception):
+    pass
+
+
+class Callbacks:
+    def __init__(self, plan: Plan, last_calls: dict[tuple[str, str], LastCall]) -> None:
+        self.plan, self.last_calls = plan, last_calls
+        self.methods = list(plan.callbacks)
+        self.blocks: dict[Leaf, Block] = {}
+        # What ended the tick, or else what the last trial inside Newton's method ran into.
+        self.error: BaseException | None = None
+        self.culprit: tuple[Leaf, str] | None = None
+
+    def __call__(self, number: int, arguments: Sequence[float]) -> Sequence[float] | None:
+        leaf, method = self.methods[number]
+        sizes = [len(part) for part in self.plan.templates[leaf].results[method]]
+        if arguments[0] == IDLE:
+            return [0.0] * sum(sizes)
+        try:
+            return self._serve(leaf, method, arguments[1:], sizes)
+        except BaseException as error:
+            self.error, self.culprit = error, (leaf, method)
+            # Newton's method may step outside a function's domain, and steps back from NaN.
+            if arguments[0] == TRIAL and isinstance(error, ArithmeticError | ValueError):
+                return [math.nan] * sum(sizes)
+            return None
+
+    def describe_error(self, when: str) -> str:
+        assert self.error
+        assert self.culprit
+        error, (leaf, method) = self.error, self.culprit
+        if isinstance(error, _BadReturn):
+            return f"{leaf} at {when}: {method}() {error}."
+        if isinstance(error, BlockflowError):
+            return f"{leaf} at {when}: {error}"
+        frames = traceback.extract_tb(error.__traceback__)
+        theirs = traceback.format_list([frame for frame in frames if frame.filename != __file__])
+        last_line = traceback.format_exception_only(error)
+        lines = ["Traceback (most recent call last):\n", *theirs, *last_line]
+        return f"{leaf} raised {type(error).__name__} at {when}:\n{''.join(lines).rstrip()}"
+
+    def _serve(
+        self, leaf: Leaf, method: str, arguments: Sequence[float], sizes: list[int]
+    ) -> list[float]:
+        key, signature = (leaf.path, method), array("d", arguments).tobytes()
+        last = self.last_calls.get(key)
+        if last and last.arguments in (signature, None):
+            results = last.results
+        else:
+            results = self._call(leaf, method, arguments)
+        self.last_calls[key] = LastCall(signature, results)
+        if method in STATE_METHODS:
+            results = self._as_state(leaf, method, results)
+        if [result.size for result in results] != sizes:
+            if last or (method == "output" and self._declared(leaf, results)):
+                got = ", ".join(str(result.size) for result in results)
+                raise _BadReturn(
+                    f"gives {got} numbers, not {', '.join(map(str, sizes))}. "
+                    "A signal keeps its width for the whole run"
+                )
+            self.last_calls[key].arguments = None
+            shapes = {(method, index): result.shape for index, result in enumerate(results)}
+            raise NewShapes(leaf.path, shapes)
+        return [number for result in results for number in result.ravel().tolist()]
+
+    def _call(self, leaf: Leaf, method: str, arguments: Sequence[float]) -> list[Array]:
+        template, block = self.plan.templates[leaf], self.blocks[leaf]
+        parts, start = [], 1
+        for size in (*(piece.size for piece in template.state.pieces), *template.widths):
+            parts.append(np.array(arguments[start : start + size]))
+            start += size
+        count = len(template.state.pieces)
+        state = template.state.value(parts[:count])
+        state = tuple(map(_lenient, state)) if template.state.is_tuple else _lenient(state)
+        if method == "limit_state":
+            value = getattr(block, method)(state)
+        else:
+            inputs = [part if part.size > 1 else as_argument(part.item()) for part in parts[count:]]
+            value = getattr(block, method)(arguments[0], state, *inputs)
+        try:
+            if method == "output":
+                return [_as_signal(port) for port in split_ports(block, value)]
+            if method in STATE_METHODS:
+                return [_as_array(piece) for piece in template.state.split(value)]
+            return [np.array(float(np.any(value)))]
+        except ValueError as error:
+            raise _BadReturn(str(error)) from None
+
+    def _as_state(self, leaf: Leaf, method: str, results: list[Array]) -> list[Array]:
+        """Scalars are widened to their piece. What would widen a piece keeps its own size."""
+        fitted = []
+        for piece, result in zip(self.plan.templates[leaf].state.pieces, results, strict=True):
+            width = result.size // (piece.length or 1)
+            if width == piece.width or (width == 1 and method != "derivative"):
+                fitted.append(piece.filled(result))
+            elif piece.width == 1 and width:
+                fitted.append(result[0] if piece.length else result)
+            else:
+                raise _BadReturn(f"gives {result.size} numbers for a state of {piece.size}")
+        return fitted
+
+    def _declared(self, leaf: Leaf, results: list[Array]) -> bool:
+        widths, ports = leaf.block.port_widths, zip(leaf.block.output_names, results, strict=True)
+        return any(widths.get(name, result.size) != result.size for name, result in ports)
+
+
+def _lenient(value: Any) -> Any:
+    return as_argument(value) if isinstance(value, float) else value
+
+
+def _as_array(value: Any) -> Array:
+    if value is None:
+        raise ValueError("gives nothing. Add a `return`")
+    numbers = np.asarray(value.entries if isinstance(value, DelayLine) else value)
+    try:
+        if numbers.dtype.kind in "biufO":
+            return numbers.astype(float)
+    except TypeError:
+        pass
+    raise ValueError(f"must give real numbers, not {shown(value)}")
+
+
+def _as_signal(value: Any) -> Array:
+    numbers = _as_array(value)
+    if max(numbers.shape, default=1) != numbers.size or not 1 <= numbers.size <= MAX_WIDTH:
+        raise ValueError(
+            f"gives shape {numbers.shape}; a signal is a number or a vector of up to {MAX_WIDTH:,}"
+        )
+    return numbers

@@ -1,0 +1,97 @@
+"""A simulation's moment, in a form that outlives the process and the release."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from blockflow.compiler.plan import Hints, Plan
+from blockflow.compiler.storage import State
+from blockflow.errors import DataError, DiagramError
+
+SNAPSHOT_VERSION = 1
+
+
+@dataclass(eq=False)
+class Snapshot:
+    """What `Simulation.snapshot` gives and `restore` takes. It can be pickled."""
+
+    k: int
+    dt: float
+    seed: int
+    _blocks: dict[str, str] = field(repr=False)
+    _state: State = field(repr=False)
+    _settings: dict[str, dict[str, Any]] = field(repr=False)
+    _hints: Hints = field(repr=False)
+
+    @property
+    def t(self) -> float:
+        return self.k * self.dt
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Plain values only, so that no class of ours or of NumPy's has to stay where it is."""
+        return {
+            "version": SNAPSHOT_VERSION,
+            "k": self.k,
+            "dt": self.dt,
+            "seed": self.seed,
+            "blocks": self._blocks,
+            "state": {key: (a.shape, a.astype("<f8").tobytes()) for key, a in self._state.items()},
+            "settings": {
+                path: {n: v.tolist() if isinstance(v, np.ndarray) else v for n, v in values.items()}
+                for path, values in self._settings.items()
+            },
+            "input_widths": dict(self._hints.inputs),
+            "callback_shapes": {path: dict(seen) for path, seen in self._hints.seen.items()},
+        }
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        if stored.get("version") != SNAPSHOT_VERSION:
+            raise DataError(
+                f"This snapshot has format version {stored.get('version')}, and this Blockflow "
+                f"reads version {SNAPSHOT_VERSION}. Upgrade Blockflow."
+            )
+        self.k, self.dt, self.seed = stored["k"], stored["dt"], stored["seed"]
+        self._blocks, self._settings = stored["blocks"], stored["settings"]
+        self._hints = Hints(stored["input_widths"], stored["callback_shapes"])
+        self._state = {
+            key: np.frombuffer(data, "<f8").astype(float).reshape(shape)
+            for key, (shape, data) in stored["state"].items()
+        }
+
+
+# Pickles name the class by its public path, which will not change.
+Snapshot.__module__ = "blockflow"
+
+
+def describe_blocks(plan: Plan) -> dict[str, str]:
+    """The structure of a diagram, as far as a snapshot depends on it. The wording is stored."""
+    return {
+        leaf.path: ("port" if leaf.hidden else type(leaf.block).__name__)
+        + (f" fed by {', '.join(map(str, leaf.sources))}" if leaf.sources else "")
+        for leaf in plan.flat.leaves
+    }
+
+
+def check_blocks(snapshot: Snapshot, plan: Plan) -> None:
+    ours, theirs = describe_blocks(plan), snapshot._blocks
+    for path in sorted(ours.keys() | theirs.keys()):
+        if ours.get(path) != theirs.get(path):
+            here, there = (blocks.get(path, "missing") for blocks in (ours, theirs))
+            raise misfit(f"'{path}' is {there} in the snapshot, and {here} here")
+
+
+def check_state(snapshot: Snapshot, plan: Plan, fresh: State) -> None:
+    if snapshot.dt != plan.timing.dt:
+        raise misfit(f"its dt is {snapshot.dt:.12g}, and not {plan.timing.dt:.12g}")
+    for key in fresh.keys() | snapshot._state.keys():
+        shapes = [state[key].shape if key in state else None for state in (fresh, snapshot._state)]
+        if key[0] != "guess" and shapes[0] != shapes[1]:
+            what = "period" if None in shapes and key[0] == "held" else "size of state or signal"
+            raise misfit(f"'{key[1]}' has another {what}")
+
+
+def misfit(reason: str) -> DiagramError:
+    return DiagramError(
+        f"The snapshot is of another diagram: {reason}. Restore it into the diagram that it is of."
+    )
