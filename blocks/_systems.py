@@ -77,11 +77,7 @@ def _from_ratios(ratios: list[list[Polynomials]]) -> Recipe:
     if len(ratios) == len(ratios[0]) == 1 and max(len(num), len(den)) > 1:
         return "TransferFunction", {"num": num, "den": den}
     A, B, C, D = _realised(ratios)
-    # A pole that several entries share must be one state: an unstable copy that no output shows
-    # would grow unchecked inside a stable loop.
-    A, B, C = _reachable(A, B, C)
-    A, C, B = (matrix.T for matrix in _reachable(A.T, C.T, B.T))
-    return _from_matrices(A, B, C, D)
+    return _from_matrices(*_minimal(A, B, C), D)
 
 
 def _trimmed(polynomial: Any) -> Matrix:
@@ -113,6 +109,28 @@ def _realised(ratios: list[list[Polynomials]]) -> tuple[Matrix, Matrix, Matrix, 
             B[first, j], C[i, states] = 1.0, num[1:] - num[0] * den[1:]
             first += size
     return A, B, C, D
+
+
+def _minimal(A: Matrix, B: Matrix, C: Matrix) -> tuple[Matrix, Matrix, Matrix]:
+    """With one state for a pole that several entries share.
+
+    An unstable copy that no output shows would grow unchecked inside a stable loop.
+    """
+    a, b, c = _reachable(A, B, C)
+    a, c, b = (matrix.T for matrix in _reachable(a.T, c.T, b.T))
+    if len(a) == len(A):
+        return A, B, C
+    # Where the time scales lie far apart, rounding can make a needed state look spare. So compare
+    # the responses at the scale of each pole, seen from s = 0 and from z = 1.
+    poles = np.linalg.eigvals(A)
+    points = [1j, *(rest + abs(pole - rest) * np.exp(1j) for pole in poles for rest in (0, 1))]
+    points = [point for point in points if np.abs(point - poles).min() > 1e-9]
+    whole, reduced = (
+        np.array([C @ np.linalg.solve(point * np.eye(len(A)) - A, B) for point in points])
+        for A, B, C in ((A, B, C), (a, b, c))
+    )
+    noise = 1e-12 * np.abs(whole).max(axis=(1, 2), keepdims=True)
+    return (a, b, c) if np.all(abs(reduced - whole) <= 1e-7 * abs(whole) + noise) else (A, B, C)
 
 
 def _reachable(A: Matrix, B: Matrix, C: Matrix) -> tuple[Matrix, Matrix, Matrix]:

@@ -11,7 +11,7 @@ from blockflow.symbolic.delay_line import DelayLine
 
 from ._checks import check_count, check_positive, check_scalars, check_vectors
 from ._icons import number, power
-from ._signals import as_signal, rounding_slack
+from ._signals import as_signal, rounding_slack, truth
 
 
 class _LastInput(Block):
@@ -109,11 +109,13 @@ class TransportDelay(Block):
         older = records[age - 1]
         if not self.interpolate:
             return np.where(np.logical_and(delay < 1, age < 1), u, older)
-        # No line leads from `initial` to the first record.
-        share = np.where(age > sample, 0.0, age - wanted)
-        recorded = older + share * (records[age - 2] - older)
-        present = older + (1 - wanted) / (1 + elapsed) * (u - older)
-        return np.where(np.logical_and(delay < 2, wanted < 1), present, recorded)
+        unrecorded = np.logical_and(delay < 2, np.logical_or(delay <= 1, wanted < 1))
+        newer = np.where(unrecorded, u, records[age - 2])
+        share = np.where(unrecorded, (1 - wanted) / (1 + elapsed), age - wanted)
+        # No line leads from `initial` to a first input that differs from it. Where the two are
+        # equal the line stays, so that a linearisation at the start has the whole delay right.
+        jumps = np.logical_and(np.maximum(age, 1) == sample + 1, newer != older)
+        return older + np.where(jumps, truth(age < 1), share) * (newer - older)
 
     def update(self, t: Signal, x: Signal, u: Signal) -> Signal:
         return x[0].push(u), self.sample_number(t) + 1

@@ -67,7 +67,9 @@ class Playback(Block):
         if any(len(column) != rows for column in columns):
             raise DataError(f"{table.path}: {', '.join(names)} differ in length. Play each alone.")
         if times is None or len(times) != rows:
-            times = np.arange(rows) * table.dt if times is None and table.dt else None
+            times = (
+                np.arange(rows, dtype=np.float64) * table.dt if times is None and table.dt else None
+            )
         if times is None:
             return _Recording(np.column_stack(columns), None, 0.0)
         blur = float(np.spacing(np.abs(times).max()))

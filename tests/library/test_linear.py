@@ -153,6 +153,13 @@ def test_a_pole_that_entries_share_is_one_state():
     assert_allclose(b.StateSpace.from_system(shared).A, [[1]])
 
 
+@pytest.mark.parametrize("seed", range(10))
+def test_transfer_matrices_get_as_few_states_as_they_came_from(seed):
+    random = np.random.default_rng(seed)
+    matrices = (random.normal(size=shape) for shape in ((3, 3), (3, 2), (2, 3), (2, 2)))
+    assert b.StateSpace.from_system(control.tf(control.ss(*matrices))).A.shape == (3, 3)
+
+
 def test_poles_far_apart_all_stay():
     dens = [[[1, 1e-4], [1, 2e4, 1e8]], [[1, 3e-4, 2e-8], [1e-5, 1]]]
     system = control.tf([[[1e-4], [1e8]], [[1e-8], [1]]], dens)

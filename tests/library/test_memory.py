@@ -35,8 +35,8 @@ def test_dead_time_is_exact_on_a_ramp(chain, delay):
     diagram = chain(0.1, b.Clock(), b.TransportDelay(delay), b.Integrator(), solver_step=0.01)
     result = bf.Simulation(diagram, "python", record=["b1.y"]).run(stop=2)
     assert_allclose(result["b1.y"], late, atol=1e-14)
-    # A delay under one tick draws its first line from the record before the start.
-    assert_allclose(result["y"], late**2 / 2, atol=1e-3 if 0 < delay < 0.1 else 1e-14)
+    # With no record yet, a delay under one tick lets the rest of the first tick through undelayed.
+    assert_allclose(result["y"], late**2 / 2, atol=1e-14 + (delay * 0.1 if delay < 0.1 else 0))
 
 
 @pytest.mark.parametrize("delay", [0, 0.1, 0.3])
@@ -54,9 +54,10 @@ def test_dead_time_solves_a_delay_differential_equation(chain):
     assert_allclose(diagram.run(stop=3)["y"][100::100], [0, -1 / 2, -1 / 6], atol=1e-5)
 
 
-def test_dead_time_shows_nothing_before_its_time(chain):
-    y = chain(0.1, b.Constant(1), b.TransportDelay(0.3), b.Integrator()).run(steps=6)["y"]
-    assert_allclose(y, [0, 0, 0, 0, 0.1, 0.2], atol=1e-15)
+@pytest.mark.parametrize("delay", [0, 0.1, 0.2, 0.3])
+def test_dead_time_shows_nothing_before_its_time(chain, delay):
+    result = chain(0.1, b.Constant(1), b.TransportDelay(delay), b.Integrator()).run(steps=6)
+    assert_allclose(result["y"], np.maximum(result.t - delay, 0), atol=1e-15)
 
 
 @pytest.mark.parametrize(
@@ -120,6 +121,8 @@ def test_a_ball_bounces_to_the_heights_of_theory():
     [
         (b.MovingAverage(5), [0.2] * 5 + [0]),
         (b.TransportDelay(3), [0, 0, 0, 1, 0, 0]),
+        (b.TransportDelay(2.25), [0, 0, 0.75, 0.25, 0, 0]),
+        (b.TransportDelay(0.25), [0.75, 0.25, 0, 0, 0, 0]),
     ],
 )
 def test_blocks_with_long_memories_linearise(block, taps):
