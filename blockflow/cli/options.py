@@ -4,11 +4,11 @@ import argparse
 from collections.abc import Mapping
 from typing import Any
 
-from blockflow.diagram import Diagram, load
-from blockflow.errors import DiagramError
+from blockflow.diagram import Diagram, load, load_within
 from blockflow.files.diagram_reader import parse_value
 from blockflow.files.registry import load_plugin
-from blockflow.model.block import Block, with_arguments
+from blockflow.runtime.engine import BACKENDS
+from blockflow.runtime.session import changed_block
 
 
 def add_plugin_argument(parser: argparse._ActionsContainer) -> None:
@@ -54,19 +54,49 @@ def add_diagram_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_simulation_arguments(parser: argparse._ActionsContainer) -> None:
+    """Add --backend, and --seed, which `load_diagram` reads."""
+    parser.add_argument("--seed", type=int, metavar="S", help="the seed of the noise blocks")
+    parser.add_argument(
+        "--backend", choices=BACKENDS, default="native", help="native (the default) or python"
+    )
+
+
 def load_diagram(arguments: argparse.Namespace, extra: Mapping[str, Any] | None = None) -> Diagram:
     """The diagram with the user's changes: params first, then swaps, then block parameters.
 
     `extra` holds further settings, as if given by --set.
     """
     load_plugins(arguments)
-    settings = {name: parse_value(text) for name, text in arguments.set} | dict(extra or {})
-    params = {name: value for name, value in settings.items() if "." not in name}
+    settings = {name: parse_value(text) for name, text in arguments.set}
+    if getattr(arguments, "seed", None) is not None:
+        settings["seed"] = arguments.seed
+    params: dict[str, Any] = {}
+    # One block's changes are made together: a new lower limit may lie above the old upper one.
+    changes: dict[str, dict[str, Any]] = {}
+    for name, value in {**settings, **(extra or {})}.items():
+        path, dot, parameter = name.partition(".")
+        if dot:
+            changes.setdefault(path, {})[parameter] = value
+        else:
+            params[name] = value
     diagram = load(arguments.diagram, params, allow_native_code=arguments.allow_native_code)
     for path, file in arguments.swap:
-        diagram.replace(path, load(file, allow_native_code=arguments.allow_native_code))
-    _set_block_parameters(diagram, {name: settings[name] for name in settings if "." in name})
+        diagram.replace(path, load_substitute(file, diagram, arguments, changes.pop(path, None)))
+    for path, values in changes.items():
+        diagram.replace(path, changed_block(diagram, path, values))
     return diagram
+
+
+def load_substitute(
+    file: str,
+    outer: Diagram,
+    arguments: argparse.Namespace,
+    params: Mapping[str, Any] | None = None,
+) -> Diagram:
+    """A file to be swapped into `outer`. It takes those of the outer params that it declares."""
+    allowed = arguments.allow_native_code
+    return load_within(file, params, allow_native_code=allowed, inherited=outer.params)
 
 
 def assignment(text: str) -> tuple[str, str]:
@@ -75,19 +105,3 @@ def assignment(text: str) -> tuple[str, str]:
     if not name or not value:
         raise argparse.ArgumentTypeError(f"'{text}' needs a name, '=' and a value")
     return name, value
-
-
-def _set_block_parameters(diagram: Diagram, settings: Mapping[str, Any]) -> None:
-    # One block's changes are made together: a new lower limit may lie above the old upper one.
-    changes: dict[str, dict[str, Any]] = {}
-    for name, value in settings.items():
-        path, _, parameter = name.partition(".")
-        changes.setdefault(path, {})[parameter] = value
-    for path, values in changes.items():
-        owner, name = diagram.locate(path)
-        block = owner.blocks[name]
-        if not isinstance(block, Block):
-            raise DiagramError(
-                f"'{path}' is a subsystem. Set a parameter of a block in it: {path}/BLOCK.NAME."
-            )
-        diagram.replace(path, with_arguments(block, values))

@@ -1,0 +1,217 @@
+"""A simulation that remembers its way, so that the stepper can go back along it."""
+
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from blockflow.cli.condition import Condition, signals_of
+from blockflow.cli.terminal import tell
+from blockflow.compiler.flatten import flatten
+from blockflow.diagram import Diagram
+from blockflow.errors import DataError, DiagramError, suggest
+from blockflow.runtime.engine import recorded_outlets
+from blockflow.runtime.pacing import Progress
+from blockflow.runtime.result import Result
+from blockflow.runtime.simulation import Simulation
+from blockflow.runtime.snapshot import Snapshot
+
+STATE_SUFFIX = ".state"
+
+_VALUES_AT_ONCE = 2**20
+_TICKS_AT_ONCE_WITH_CONDITION = 10_000
+_SECONDS_BETWEEN_MOMENTS = 1.0
+
+
+@dataclass(frozen=True)
+class _Moment:
+    """How things stood before `command`. That is None for a moment within a long run."""
+
+    command: str | None
+    k: int
+    # The reason instead, where a block keeps its state outside.
+    snapshot: Snapshot | str
+    # The diagram with its swaps. The snapshot holds what was set.
+    diagram: Diagram
+    inputs: Mapping[str, Any]
+    row: Mapping[str, Any]
+
+
+class Timeline:
+    """Going back restores the nearest earlier moment, and runs on from there.
+
+    `row` holds the signals of the last tick that ran, under each of their names. An input is a
+    constant, or an array with a row for each tick from tick 0.
+    """
+
+    def __init__(self, diagram: Diagram, backend: str, record: Sequence[str]) -> None:
+        self._backend, self._record = backend, record
+        self.simulation = Simulation(diagram, backend, record=record)
+        self.inputs: Mapping[str, Any] = {}
+        self.row: Mapping[str, Any] = {}
+        self.watch: Callable[[Result], object] | None = None
+        self._moments: list[_Moment] = []
+        self._adopt(diagram)
+
+    def state_names(self) -> list[str]:
+        return [path + STATE_SUFFIX for path in self.simulation.states()]
+
+    def check_name(self, name: str) -> None:
+        if name not in self.signals and name not in (states := self.state_names()):
+            known = [*self.signals, *states]
+            raise DiagramError(f"There is no signal or state '{name}'. {suggest(name, known)}")
+
+    def state(self, name: str) -> Any:
+        return self.simulation.states()[name.removesuffix(STATE_SUFFIX)]
+
+    @contextmanager
+    def ticking(self, command: str) -> Iterator[None]:
+        """Make the calls of `advance` inside into one command, however they end."""
+        moment = self._moment(command)
+        self._moments.append(moment)
+        try:
+            yield
+        finally:
+            if self.simulation.k == moment.k:
+                self._moments.pop()
+
+    def advance(self, count: int, until: Condition | None = None) -> bool:
+        """Run `count` ticks. True if the condition, or a block, stopped the run."""
+        simulation = self.simulation
+        start, remembered = simulation.k, time.monotonic()
+        size = max(1, _VALUES_AT_ONCE // max(1, sum(simulation.overview.widths.values())))
+        size = min(size, _TICKS_AT_ONCE_WITH_CONDITION) if until else size
+        with Progress(count, "ticks", None) as progress:
+            while (done := simulation.k - start) < count:
+                progress.update(done)
+                if time.monotonic() - remembered > _SECONDS_BETWEEN_MOMENTS:
+                    self._moments.append(self._moment(None))
+                    remembered = time.monotonic()
+                if self._run(min(size, count - done), until):
+                    return True
+        return False
+
+    def set(self, command: str, name: str, value: Any) -> None:
+        with self._changing(command):
+            self.simulation.set(name, value)
+
+    def give(self, command: str, name: str, value: Any) -> None:
+        with self._changing(command):
+            self.inputs = {**self.inputs, name: value}
+
+    def swap(self, command: str, path: str, block: Any) -> None:
+        with self._changing(command):
+            diagram = self.diagram.copy()
+            diagram.replace(path, block)
+            self.simulation.replace(path, block)
+            self._adopt(diagram)
+
+    def back(self, count: int) -> list[str]:
+        """Take back `count` ticks, and return the changes that were made since, newest first."""
+        target = self.simulation.k - count
+        if target < 0:
+            raise DiagramError(f"Only {self.simulation.k:,} ticks have run. 'reset' goes to 0.")
+        if not count:
+            return []
+        index = max(i for i, moment in enumerate(self._moments) if moment.k <= target)
+        start, *later = self._moments[index:]
+        ends = [*(moment.k for moment in later), self.simulation.k][1:]
+        self._go_to(index)
+        if start.k < target:
+            self._moments.append(start)
+            if self.simulation.overview.callbacks:
+                tell(f"Ticks {start.k:,} to {target - 1:,} run again, with their Python blocks.")
+            while self.simulation.k < target:
+                self.advance(target - self.simulation.k)
+        pairs = zip(later, ends, strict=True)
+        return [moment.command for moment, end in pairs if moment.command and moment.k == end][::-1]
+
+    def undo(self) -> str:
+        """Take back the last command, and return it."""
+        for index, moment in reversed(list(enumerate(self._moments))):
+            if moment.command:
+                self._go_to(index)
+                return moment.command
+        raise DiagramError("There is nothing to undo.")
+
+    def reset(self) -> None:
+        self.simulation.reset()
+        self.row, self._moments = {}, []
+
+    def inputs_from_now(self, count: int) -> dict[str, Any]:
+        k, inputs = self.simulation.k, dict(self.inputs)
+        for name, rows in inputs.items():
+            if np.ndim(rows) and len(rows) > 1:
+                if k >= len(rows):
+                    raise DataError(
+                        f"The data for '{name}' ends after {len(rows):,} ticks. "
+                        f"Go on with a constant: input {name} VALUE."
+                    )
+                inputs[name] = rows[k : k + count]
+        return inputs
+
+    def _run(self, count: int, condition: Condition | None) -> bool:
+        simulation, dt = self.simulation, self.simulation.dt
+        ends = [len(rows) for rows in self.inputs.values() if np.ndim(rows) and len(rows) > 1]
+        count = min([count, *(end - simulation.k for end in ends)])
+
+        def until(row: dict[str, Any]) -> bool:
+            def value_of(name: str) -> Any:
+                return row[self.signals[name]] if name in self.signals else self.state(name)
+
+            return condition is not None and condition.holds((simulation.k - 1) * dt, value_of)
+
+        return simulation.run(
+            steps=count,
+            inputs=self.inputs_from_now(count),
+            until=until if condition else None,
+            progress=False,
+            watch=self._keep,
+        ).stopped
+
+    def _keep(self, piece: Result) -> None:
+        self.row = {name: piece[recorded][-1].copy() for name, recorded in self.signals.items()}
+        if self.watch:
+            self.watch(piece)
+
+    def _adopt(self, diagram: Diagram) -> None:
+        self.diagram = diagram
+        recorded = recorded_outlets(flatten(diagram), self._record)
+        by_port = {str(outlet): name for name, outlet in recorded.items()}
+        # Each name of a recorded signal, with the one that it is recorded under.
+        self.signals = {
+            name: by_port[str(outlet)]
+            for name, outlet in signals_of(diagram).items()
+            if str(outlet) in by_port
+        }
+
+    @contextmanager
+    def _changing(self, command: str) -> Iterator[None]:
+        moment = self._moment(command)
+        yield
+        self._moments.append(moment)
+
+    def _moment(self, command: str | None) -> _Moment:
+        snapshot: Snapshot | str
+        try:
+            snapshot = self.simulation.snapshot()
+        except DiagramError as error:
+            snapshot = str(error)
+        return _Moment(command, self.simulation.k, snapshot, self.diagram, self.inputs, self.row)
+
+    def _go_to(self, index: int) -> None:
+        moment, simulation = self._moments[index], self.simulation
+        if isinstance(moment.snapshot, str):
+            raise DiagramError(f"There is no way back. {moment.snapshot}")
+        if moment.diagram is not self.diagram:
+            diagram = moment.diagram.copy()
+            if moment.k:  # an inferred tick stays as it was, once a run has begun
+                diagram.dt = moment.snapshot.dt
+            simulation = Simulation(diagram, self._backend, record=self._record)
+        simulation.restore(moment.snapshot)
+        self.simulation, self.inputs, self.row = simulation, moment.inputs, moment.row
+        self._adopt(moment.diagram)
+        del self._moments[index:]
