@@ -1,7 +1,6 @@
 """Builds a diagram from its file, and from the files that this one names."""
 
 import dataclasses
-import importlib
 import os
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
@@ -13,16 +12,16 @@ import numpy as np
 from blockflow.atomic import PathLike
 from blockflow.errors import BlockflowError, DiagramError, suggest
 from blockflow.files.argument_kinds import Kind, container_of, kind_of, stored_class
+from blockflow.files.diagram_files import DiagramFiles, find_file
 from blockflow.files.params import Budget, LimitError, Scope, located, map_text
 from blockflow.files.registry import find_block_type
-from blockflow.files.yaml_tree import Node, parse_yaml, read_yaml
+from blockflow.files.yaml_tree import Node, parse_yaml
 from blockflow.limits import MAX_NESTING
 from blockflow.model.arguments import as_duration, as_numbers, as_whole, shown
 from blockflow.model.block import Block, annotations_of
 from blockflow.model.structure import Structure
 from blockflow.model.wiring import raise_faults
 
-FORMAT_VERSION = 1
 SUBSYSTEM_KEYS = (
     *("name", "dt", "solver_step", "params", "inputs", "enable", "trigger"),
     *("blocks", "wires", "outputs"),
@@ -67,20 +66,8 @@ def parse_value(text: str) -> Any:
     return map_text(Scope({}, Path(), Budget()).value(node, Kind.ANY), str)
 
 
-def find_file(name: str, folder: Path) -> Path:
-    """The file `name` in `folder`, else among the shipped ones. `.yaml` may be left out."""
-    shipped = Path(str(importlib.import_module("blockflow.diagrams").__file__)).parent
-    for place in (folder, shipped) if Path(name).name == name else (folder,):
-        for suffix in ("", ".yaml", ".yml"):
-            if os.path.isfile(path := place / (name + suffix)):
-                return path
-    path = folder / name
-    beside = os.listdir(path.parent) if os.access(path.parent, os.R_OK | os.X_OK) else []
-    known = [file for file in sorted(beside) if file.endswith((path.suffix, ".yaml"))]
-    known += sorted(file.stem for file in shipped.glob("*.yaml"))
-    raise DiagramError(
-        f"There is no file {path}, and none of that name is shipped. {suggest(path.name, known)}"
-    )
+class _AlreadyNoted(Exception):
+    """A model with a fault is reported once, however many blocks use it."""
 
 
 class _Load(Generic[S]):
@@ -97,13 +84,14 @@ class _Load(Generic[S]):
         self.faults: list[str] = []
         self.open_files: list[Path] = []
         self.depth = 0
-        self.trees: dict[Path, Node] = {}
+        self.files = DiagramFiles()
         self.stored: dict[tuple[Any, ...], Any] = {}
 
     def whole(self, path: Path, given: Mapping[str, Any], inherited: Mapping[str, Any]) -> S:
         """A diagram that is about to be used, so that its faults cannot wait."""
         outer, self.faults = self.faults, []
         try:
+            Budget().spend("blocks", self.files.count_blocks(self.files.tree(path), path.parent))
             structure = self.file(path, given, inherited)
             raise_faults(structure.name, list(dict.fromkeys(self.faults)))
         except LimitError as error:
@@ -119,6 +107,8 @@ class _Load(Generic[S]):
             yield
         except LimitError:
             raise
+        except _AlreadyNoted:
+            pass
         except BlockflowError as error:
             self.faults.append(f"{node.origin}: {subject}{': ' if subject else ''}{error}")
             if len(self.faults) > 1000:
@@ -130,9 +120,7 @@ class _Load(Generic[S]):
             cycle = [*self.open_files[self.open_files.index(real) :], real]
             names = " -> ".join(file.name for file in cycle)
             raise DiagramError(f"{path.name} includes itself: {names}.")
-        if real not in self.trees:
-            self.trees[real] = _versioned(read_yaml(path))
-        entries = self.entries(self.trees[real], "a diagram", FILE_KEYS)
+        entries = self.entries(self.files.tree(path), "a diagram", FILE_KEYS)
         declared = ["seed", *self.entries(entries.get("params"), "params")]
         for name in given:
             if name not in declared:
@@ -224,7 +212,7 @@ class _Load(Generic[S]):
     ) -> dict[str, Any] | None:
         if isinstance(node.content, dict):
             return {
-                name: _name_in(item, name) if name == "port" else scope.value(item, Kind.TEXT)
+                name: _name_in(item, name) if name == "port" else str(scope.value(item, Kind.TEXT))
                 for name, item in self.entries(node, key, allowed).items()
             }
         port = _name_in(node, "its port")
@@ -263,15 +251,17 @@ class _Load(Generic[S]):
                 "pass --allow-native-code, or allow_native_code=True in Python."
             )
         fields = {field.name: field for field in dataclasses.fields(kind) if field.init}
-        arguments, before = {}, len(self.faults)
+        arguments = {}
         for key, node in entries.items():
             with self.noting(node, f"block '{name}'" + (f", {key}" if key in fields else "")):
                 if key in fields and key != "type":
                     arguments[key] = self.argument(node, annotations_of(kind)[key], scope)
                 elif key != "type":
-                    hint = suggest(key, fields)
+                    # In {f: max(u, 0)}, YAML takes "0)" for a key with no value.
+                    split = node.content == "" and not key.isidentifier()
+                    hint = "Put a value with a comma in quotes." if split else suggest(key, fields)
                     raise DiagramError(f"{kind.__name__} has no argument '{key}'. {hint}")
-        if len(self.faults) > before:
+        if len(arguments) < len(entries) - 1:
             return None
         for key, field in fields.items():
             if key not in arguments and field.default is field.default_factory:
@@ -290,7 +280,12 @@ class _Load(Generic[S]):
             context = _Context(self, scope, os.fspath(value) if isinstance(value, Path) else value)
             key = (stored, repr(context.spec), *context.folders.values(), scope.params.get("seed"))
             if key not in self.stored:
-                self.stored[key] = stored.from_diagram_file(context.spec, context)
+                try:
+                    self.stored[key] = stored.from_diagram_file(context.spec, context)
+                finally:
+                    self.stored.setdefault(key, None)
+            elif self.stored[key] is None:
+                raise _AlreadyNoted
             return self.stored[key]
         if kind is Kind.PATH:
             value = map_text(
@@ -351,24 +346,6 @@ class _Context:
 
     def _folder_of(self, text: str) -> Path:
         return self.folders.get(text, self._scope.folder)
-
-
-def _versioned(root: Node) -> Node:
-    node = root.content.get("blockflow") if isinstance(root.content, dict) else None
-    if node is None:
-        raise DiagramError(
-            f"{root.origin}: this is not a diagram file, or it lacks its format version. "
-            f"Start it with the line 'blockflow: {FORMAT_VERSION}'."
-        )
-    version = Node(node.content, node.origin).scalar() if isinstance(node.content, str) else None
-    if isinstance(version, int | float) and version > FORMAT_VERSION:
-        raise DiagramError(
-            f"{node.origin}: format version {version} is newer than this Blockflow reads "
-            f"({FORMAT_VERSION}). Upgrade Blockflow."
-        )
-    if version is True or version != FORMAT_VERSION:
-        raise DiagramError(f"{node.origin}: the format version must be {FORMAT_VERSION}.")
-    return root
 
 
 def _name_in(node: Node, what: str) -> str:

@@ -13,8 +13,9 @@ import numpy as np
 from blockflow.atomic import PathLike, write_text
 from blockflow.errors import DiagramError
 from blockflow.files.argument_kinds import Kind, container_of, kind_of, stored_class
-from blockflow.files.diagram_reader import FORMAT_VERSION
+from blockflow.files.diagram_files import FORMAT_VERSION
 from blockflow.files.registry import block_types
+from blockflow.files.yaml_tree import parse_yaml
 from blockflow.limits import MAX_DIAGRAM_FILE_BYTES
 from blockflow.model.arguments import shown
 from blockflow.model.block import Block, annotations_of
@@ -52,6 +53,8 @@ def write_diagram(structure: Structure, path: PathLike) -> None:
             f"'{structure.name}' would not load again: a diagram file is limited to "
             f"{MAX_DIAGRAM_FILE_BYTES // 2**20} MiB. Keep long signals in a data file."
         )
+    # This refuses a diagram that is past the other limits of a file.
+    parse_yaml(text, os.fspath(path))
     write_text(path, text)
 
 

@@ -53,6 +53,8 @@ class Budget:
 
     def __init__(self) -> None:
         self.used = {"blocks": 0, "values": 0, "experiments": 0}
+        # Each entry holds its value, so that no other can take its id.
+        self._measured: dict[int, tuple[int, int, Any]] = {}
 
     def spend(self, what: str, amount: int = 1) -> None:
         limits = {
@@ -67,13 +69,21 @@ class Budget:
                 f"{limits[what]:,} {what}, which is the limit."
             )
 
-    def spend_on(self, value: Any, depth: int = 0) -> None:
+    def spend_on(self, value: Any) -> None:
+        size, depth = self._measure(value)
         if depth > MAX_DEPTH:
             raise LimitError(f"params are nested more than {MAX_DEPTH} deep, which is the limit.")
-        if isinstance(value, dict | list):
-            for item in value.values() if isinstance(value, dict) else value:
-                self.spend_on(item, depth + 1)
-        self.spend("values", 1 + len(value) // 10 if isinstance(value, str) else 1)
+        self.spend("values", size)
+
+    def _measure(self, value: Any) -> tuple[int, int]:
+        """Size and depth. Params share their parts, so each part is measured only once."""
+        if not isinstance(value, dict | list):
+            return 1 + len(value) // 10 if isinstance(value, str) else 1, 0
+        if id(value) not in self._measured:
+            items = value.values() if isinstance(value, dict) else value
+            sizes, depths = zip((1, 0), *map(self._measure, items), strict=True)
+            self._measured[id(value)] = sum(sizes), 1 + max(depths), value
+        return self._measured[id(value)][:2]
 
 
 @dataclass
@@ -89,9 +99,7 @@ class Scope:
         if isinstance(node.content, dict):
             return {key: self.value(item, kind) for key, item in node.content.items()}
         if isinstance(node.content, list):
-            items = [self.value(item, kind) for item in node.content]
-            # YAML has taken the brackets of a formula such as [u1, u2] for its own.
-            return f"[{', '.join(map(str, items))}]" if kind is Kind.FORMULA else items
+            return [self.value(item, kind) for item in node.content]
         value, text = node.scalar(), node.content
         is_text = kind in (Kind.TEXT, Kind.FORMULA, Kind.PATH)
         if value is None or not (is_text or isinstance(value, str)):

@@ -133,6 +133,8 @@ def _places(files: list[Columns], name: str, options: Options) -> list[tuple[Col
 
 def _notes(signal: _Signal) -> list[str]:
     columns, length = signal.columns, len(signal.values)
+    if not np.isfinite(signal.values).any():
+        raise DataError(f"{columns.file}: column '{signal.name}' is empty. Choose another.")
     timing = columns.timing_for(length)
     notes = columns.take_notes() + (timing.notes if timing else [])
     if timing is None and (blanks := columns.source.after_blank) and not columns.breaks(length):

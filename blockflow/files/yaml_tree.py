@@ -4,6 +4,7 @@ The tree is built from the parser's events. So no tag can make an object, an ali
 before anything expands it, and a name such as `null` or `1e3` can stay a name.
 """
 
+import contextlib
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -18,6 +19,7 @@ from blockflow.model.names import Origin
 # Each subsystem takes two levels, and an argument a few more.
 MAX_DEPTH = 2 * MAX_NESTING + 20
 
+_LONG_TEXT = 20_000
 _WORDS = {
     spelling: value
     for word, value in {"": None, "~": None, "null": None, "true": True, "false": False}.items()
@@ -71,13 +73,24 @@ def read_yaml(path: Path) -> Node:
 
 
 def parse_yaml(text: str, file: str) -> Node:
-    return _Builder(text, file).document()
+    # The parser in C is ten times quicker, but refuses some YAML 1.2, such as {a: b:c}.
+    if len(text) > _LONG_TEXT:
+        with contextlib.suppress(_NotYaml):
+            return _Builder(text, file, pure=False).document()
+    try:
+        return _Builder(text, file, pure=True).document()
+    except _NotYaml as error:
+        raise DiagramError(str(error)) from None
+
+
+class _NotYaml(Exception):
+    pass
 
 
 class _Builder:
-    def __init__(self, text: str, file: str) -> None:
+    def __init__(self, text: str, file: str, *, pure: bool) -> None:
         self.file = file
-        self.events = _events(text, file)
+        self.events = _events(text, file, pure)
         self.anchors: dict[str, Node] = {}
         self.size = 0
 
@@ -155,11 +168,11 @@ def _paired(children: list[Node]) -> dict[str, Node]:
     return merged | own
 
 
-def _events(text: str, file: str) -> Iterator[tuple[str, Any]]:
+def _events(text: str, file: str, pure: bool) -> Iterator[tuple[str, Any]]:
     from ruamel.yaml import YAML
 
     try:
-        for event in YAML(typ="safe", pure=True).parse(text):
+        for event in YAML(typ="safe", pure=pure).parse(text):
             yield type(event).__name__, event
     # Besides its own errors, the parser lets out several built-in ones on odd escapes.
     except Exception as error:
@@ -174,9 +187,7 @@ def _events(text: str, file: str) -> Iterator[tuple[str, Any]]:
             if "\t" in written
             else "Check the indentation, and put text with any of [ ] { } , : * # in quotes."
         )
-        raise DiagramError(
-            f"{file}:{line + 1}: this is not valid YAML: {problem}. {cure}"
-        ) from None
+        raise _NotYaml(f"{file}:{line + 1}: this is not valid YAML: {problem}. {cure}") from None
 
 
 def _refuse(origin: Origin, message: str) -> NoReturn:

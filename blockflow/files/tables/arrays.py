@@ -11,6 +11,7 @@ import numpy as np
 
 from blockflow.errors import DataError, import_extra
 from blockflow.files.results import MARK, RESULT_VERSION
+from blockflow.files.tables.mat_check import check_mat
 from blockflow.files.tables.source import Column, Source
 from blockflow.limits import MAX_DATA_COLUMNS, MAX_DATA_VALUES
 
@@ -33,9 +34,10 @@ def read_npz(archive: zipfile.ZipFile, file: str) -> Source:
 
 
 def read_mat(data: bytes, file: str) -> Source:
-    from scipy.io import loadmat, whosmat
+    from scipy.io import loadmat
 
-    _check_size(sum(np.prod(shape, dtype=float) for _, shape, _ in whosmat(io.BytesIO(data))), file)
+    if 0 not in data[:4]:
+        check_mat(data)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         variables = loadmat(io.BytesIO(data))
@@ -51,6 +53,7 @@ def read_mat(data: bytes, file: str) -> Source:
 def read_mat73(data: bytes, file: str) -> Source:
     h5py = import_extra("h5py", "hdf5", f"{file} is a MAT file of version 7.3. Reading it")
     arrays: dict[str, Any] = {}
+    sizes: list[int] = []
 
     def visit(path: str, item: Any) -> None:
         if (
@@ -64,8 +67,14 @@ def read_mat73(data: bytes, file: str) -> Source:
         if disguised or item.attrs.get("MATLAB_class") in (b"char", "char"):
             return
         if not (item.external or item.is_virtual or "MATLAB_sparse" in item.parent.attrs):
-            _check_size(item.size + sum(array.size for array in arrays.values()), file)
-            arrays[path.replace("/", ".")] = np.asarray(item[()]).T
+            sizes.append(item.size)
+            if sum(sizes) > MAX_DATA_VALUES:
+                raise DataError(f"{file} has more than {MAX_DATA_VALUES:,} values. Split it.")
+            *structs, name = path.split("/")
+            owner = arrays
+            for struct in structs:
+                owner = owner.setdefault(struct, {})
+            owner[name] = np.asarray(item[()]).T
 
     with h5py.File(io.BytesIO(data), "r") as root:
         root.visititems(visit)
@@ -92,13 +101,11 @@ def _check_version(version: int, file: str) -> None:
         )
 
 
-def _check_size(values: float, file: str) -> None:
-    if values > MAX_DATA_VALUES:
-        raise DataError(f"{file} has more than {MAX_DATA_VALUES:,} values. Split it.")
-
-
 def _leaves(name: str, array: Any) -> Iterator[tuple[str, Any]]:
     """The arrays of real numbers or dates in `array`. A struct's fields are `name.field`."""
+    if isinstance(array, dict):
+        for field, value in array.items():
+            yield from _leaves(f"{name}.{field}", value)
     if not isinstance(array, np.ndarray) or type(array).__name__ == "MatlabOpaque":
         return
     if array.dtype.names:

@@ -35,6 +35,8 @@ def read_delimited(data: bytes, file: str, encoding: str | None) -> Source:
     if declared := re.fullmatch(r'(?i)"?sep=(.)"?[,;]*', lines[0]):
         comments[0] = ""
     separator = declared[1] if declared else _separator(lines)
+    if is_lone := not declared and separator == "," and _is_one_column(lines):
+        separator = "\t"
     above = [
         (i + 1, [cell.strip() for cell in _split(line.lstrip("#%/` "), separator)])
         for i, line in comments.items()
@@ -46,6 +48,11 @@ def read_delimited(data: bytes, file: str, encoding: str | None) -> Source:
     else:
         rows = _separated(numbered, separator, file)
     source = arrange(rows, file, separator, above)
+    if is_lone:
+        source.notes.append(
+            f"{file} is read as one column with decimal commas. "
+            "If it has two columns, put a line with their two names above them."
+        )
     for column in source.columns if guessed else ():
         for name in [column.name, *column.aliases]:
             raw = name.encode(str(guessed), "replace")
@@ -108,6 +115,15 @@ def _separator(lines: list[str]) -> str:
     if splits(",") and (not splits(" ") or share_of_data(",") >= share_of_data(" ")):
         return ","
     return " " if splits(" ") and share_of_data(" ") > 0 else "\t"
+
+
+def _is_one_column(lines: list[str]) -> bool:
+    """Whether 1,5 is one number: it stands below a single name, or has a neighbour like 1,05."""
+    head = [line.strip() for line in lines[:1000] if line.strip()]
+    words = [line for line in head if not re.fullmatch(r"-?\d+(,\d+)?([eE][-+]?\d+)?", line)]
+    if any("," in line for line in words):
+        return False
+    return head[:1] == words or any(re.search(r",0\d", line) for line in head)
 
 
 def _split(line: str, separator: str) -> list[str]:

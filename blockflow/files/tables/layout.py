@@ -46,7 +46,6 @@ def arrange(rows: Iterator[Row], file: str, separator: str, comments: Iterable[R
     width = max([shape.width, *map(len, header)])
     if width > MAX_DATA_COLUMNS:
         raise DataError(f"{file} has over {MAX_DATA_COLUMNS:,} columns. Put samples in rows.")
-    # Empty cells between the header and the first values are spacing.
     body = itertools.chain((row for row in head if row[0] >= first), rows)
     source = Source([], named=bool(header), separator=separator)
     texts = _gather(body, width, header, source, file)
@@ -72,8 +71,11 @@ class _Shape:
         later = with_data[len(with_data) // 2 - 1 :] if with_data[5:] else with_data[::-1]
         width = Counter(map(len, later)).most_common(1)[0][0]
         sample = [cells for cells in later if len(cells) == width][: 5 + 2000 // width]
-        counts = [sum(map(is_data, column)) for column in zip(*sample, strict=True)]
-        return cls(width, [i for i, count in enumerate(counts) if 2 * count > max(counts)])
+        # In a very short table, the sample reaches up to a header with a number for a name.
+        marks = np.array([list(map(is_data, cells)) for cells in sample])
+        counts = marks[2 * marks.sum(axis=1) > marks.sum(axis=1).max()].sum(axis=0).tolist()
+        most = max(counts)
+        return cls(width, [i for i, count in enumerate(counts) if 2 * count > most])
 
     def count(self, cells: list[str]) -> tuple[int, int]:
         """How many values, and how many words, stand where numbers are expected."""
@@ -92,17 +94,22 @@ class _Shape:
         for index in reversed(range(start)):
             values, words = self.count(cells := above[index][1])
             if words and not values and self.is_spanned_by(cells):
-                later = (cells for _, cells in above[index + 1 :])
-                if not any(self.starts_with_name(cells) for cells in later if any(cells[1:])):
-                    rulers = itertools.takewhile(_is_ruler, above[index + 1 :])
-                    return index + 1 + len(list(rulers))
-                break
+                below = above[index + 1 :]
+                if any(
+                    self.starts_with_name(row) and _filled(row) > _filled(cells) for _, row in below
+                ):
+                    break
+                spacers = itertools.takewhile(self.is_spacer, below)
+                return index + 1 + len(list(spacers))
         while start and self.could_be_data(rows[start - 1][1]):
             start -= 1
         return start
 
+    def is_spacer(self, row: Row) -> bool:
+        return _is_ruler(row) or (self.starts_with_name(row[1]) and _filled(row[1]) == 1)
+
     def is_spanned_by(self, cells: list[str]) -> bool:
-        return len(cells) > self.numeric[-1] and sum(map(bool, cells)) >= min(2, len(self.numeric))
+        return len(cells) > self.numeric[-1] and _filled(cells) >= min(2, len(self.numeric))
 
     def starts_with_name(self, cells: list[str]) -> bool:
         cell = "".join(cells[self.numeric[0] :][:1])
@@ -117,6 +124,10 @@ class _Shape:
         )
 
 
+def _filled(cells: list[str]) -> int:
+    return sum(map(bool, cells))
+
+
 def _is_ruler(row: Row) -> bool:
     return all(re.fullmatch(r":?[-=]{3,}:?|", cell) for cell in row[1])
 
@@ -125,12 +136,15 @@ def _header(rows: list[Row], shape: _Shape, file: str, separator: str) -> list[l
     """The rows above the data that have a cell for each column."""
     header: list[list[str]] = []
     for number, cells in reversed([row for row in rows if not _is_ruler(row)]):
+        if separator == " " and len(cells) == shape.width + 1:
+            # White space does not part a date from its clock time, so it must not part their names.
+            cells = re.sub(r"(?i)\b(date)\n(time)\b", r"\1 \2", "\n".join(cells)).split("\n")
         fits = len(cells) == shape.width if separator == " " else shape.is_spanned_by(cells)
         if fits or (header and len(cells) == len(header[0]) and not any(map(is_data, cells))):
             header.insert(0, [unguarded(cell.replace("\n", " ")) for cell in cells])
         elif header:
             break
-        elif separator.strip() and sum(map(bool, cells)) > 1 and not any(map(is_data, cells)):
+        elif separator.strip() and _filled(cells) > 1 and not any(map(is_data, cells)):
             raise _too_many(file, number, len(cells), shape.width, "names, but the data has")
     return header[-4:]
 

@@ -1,5 +1,6 @@
 """What each format's reader finds in a file, before numbers and times are made of it."""
 
+import contextlib
 import re
 import unicodedata
 from dataclasses import dataclass, field
@@ -51,6 +52,9 @@ class Source:
 
 def folded(name: str) -> str:
     """`name` without what people do not see as a difference."""
+    # Under an ASCII locale, the command line hands over accents as escaped bytes.
+    with contextlib.suppress(UnicodeError):
+        name = name.encode(errors="surrogateescape").decode()
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 

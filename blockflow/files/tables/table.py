@@ -83,7 +83,7 @@ class Table:
         gaps = columns.break_notes(len(values))
         if timing and even and not self._is_even_or_timeless():
             raise DataError(f"{columns.unevenness()} Play it back by its times, or resample it.")
-        if gaps and (even or not timing or not (np.diff(timing.t) >= 0).all()):
+        if gaps and (even or not timing or timing.is_count or not (np.diff(timing.t) >= 0).all()):
             raise DataError(f"{gaps[0]} Mend that, or cut the file there.")
         _warn([*columns.take_notes(), *(gaps if self._is_even_or_timeless() else [])])
         return values
