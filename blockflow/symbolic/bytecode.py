@@ -70,7 +70,7 @@ def local_names(instruction: dis.Instruction) -> tuple[str, ...]:
     return instruction.argval if isinstance(instruction.argval, tuple) else (instruction.argval,)
 
 
-_NO_RESULT = ("POP_", "JUMP", "STORE_", "DELETE_", "NOP", "RESUME", "KW_NAMES", "EXTENDED_ARG")
+_NO_RESULT = ("POP_", "JUMP", "STORE_", "DELETE_", "NOP", "RESUME", "NOT_TAKEN", "EXTENDED_ARG")
 # The instruction that finds the arguments of a call on the stack.
 _CALL = "PRECALL" if "PRECALL" in dis.opmap else "CALL"
 _NO_SUCCESSOR = ("RETURN_VALUE", "RETURN_CONST", "RAISE", "RERAISE", "JUMP_FORWARD", "JUMP_BACK")

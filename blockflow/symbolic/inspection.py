@@ -3,8 +3,8 @@
 import functools
 import inspect
 import io
+import os
 import sys
-import sysconfig
 from collections.abc import Container, Iterator
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
@@ -33,9 +33,10 @@ _BY_NAME = {
     "numpy": dict.fromkeys(
         ("save", "savez", "savez_compressed", "savetxt", "load", "loadtxt", "genfromtxt"), _WORLD
     )
-    | dict.fromkeys(("fromfile", "fromregex", "memmap", "seterr", "set_printoptions"), _WORLD),
+    | dict.fromkeys(("fromfile", "fromregex", "memmap", "seterr", "set_printoptions"), _WORLD)
+    | {"datetime64": _CLOCK},
 }
-_STANDARD_LIBRARY = (sysconfig.get_path("stdlib"), "<frozen")
+_STANDARD_LIBRARY = (os.path.dirname(functools.wraps.__code__.co_filename) + os.sep, "<frozen")
 
 
 def module_of(value: Any) -> str:

@@ -101,6 +101,8 @@ def _matrix_power(a: Any, n: int) -> Any:
 
 def _square(a: Any) -> Cells:
     matrix = lift(a)
+    if matrix.ndim > 2:
+        refuse("it works on a stack of matrices")
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise ValueError(f"a square matrix is needed, not shape {matrix.shape}")
     if len(matrix) > _MOST_UNKNOWNS:
@@ -129,7 +131,9 @@ def _triangular(rows: Cells) -> tuple[Cells, Node]:
 def _solve(a: Any, b: Any) -> Any:
     matrix, sides = _square(a), np.atleast_1d(cells_of(b))
     size = len(matrix)
-    if len(sides) != size or sides.ndim > 2:
+    if sides.ndim > 2:
+        refuse("it works on a stack of matrices")
+    if len(sides) != size:
         raise ValueError(f"shapes {matrix.shape} and {sides.shape} do not fit in linalg.solve")
     op = functools.partial(map_cells, current().graph.op)
     rows, _ = _triangular(np.column_stack([matrix, sides]))

@@ -43,6 +43,8 @@ def _rearranged(result: Any, kind: Kind) -> Any:
 
 def _rearrange(function: Any, a: Any, *args: Any, **options: Any) -> Any:
     array = lift(a)
+    if args and function in (np.atleast_1d, np.atleast_2d):
+        return tuple(call(function, each) for each in (a, *args))
     args, options = _settings(function, args, options)
     return _rearranged(function(array.cells, *args, **options), array.kind)
 
@@ -206,6 +208,18 @@ def _pad(array: Any, pad_width: Any, mode: str = "constant") -> Any:
     if mode not in ("constant", "edge", "wrap", "reflect", "symmetric"):
         refuse(f"pad() in the mode '{mode}' has no compiled form")
     return _rearrange_with_zeros(np.pad, array, pad_width, mode)
+
+
+@implements(np.fill_diagonal)
+def _fill_diagonal(a: Any, val: Any) -> None:
+    if a.ndim != 2 or lift(val).size not in (1, min(a.shape)):
+        refuse("fill_diagonal() compiles for a matrix, and one value or a whole diagonal")
+    a[np.diag_indices(min(a.shape))] = val
+
+
+@implements(np.array_equal)
+def _array_equal(a1: Any, a2: Any) -> Any:
+    return lift(a1).shape == lift(a2).shape and call(np.equal, a1, a2).all().item()
 
 
 @implements(np.linspace)

@@ -65,6 +65,16 @@ def _dist(p: Any, q: Any) -> Any:
     return _hypot(*[a - b for a, b in zip(p, q, strict=True)])
 
 
+@implements(math.remainder)
+def _remainder(x: Any, y: Any) -> Any:
+    size, period = abs(_float(x)), abs(_float(y))
+    rest = _math("fmod", size, period)
+    to_next = period - rest
+    to_even = rest - 2 * _math("fmod", (size - rest) / 2, period)
+    nearest = where(rest < to_next, rest, where(rest > to_next, -to_next, to_even))
+    return _math("copysign", 1.0, x) * nearest
+
+
 @implements(math.isclose)
 def _isclose(a: Any, b: Any, *, rel_tol: Any = 1e-9, abs_tol: Any = 0.0) -> Any:
     a, b = _float(a), _float(b)

@@ -23,7 +23,7 @@ _LONGEST_SORT = 64
 
 def _slices(a: Any, axis: Any) -> list[Any]:
     """The array cut up along `axis`, which may be None for all axes, or several."""
-    array = lift(a)
+    array = lift(call(np.atleast_1d, a))
     axes = range(array.ndim) if axis is None else np.atleast_1d(axis).tolist()
     cells = np.moveaxis(array.cells, axes, range(len(axes)))
     cells = cells.reshape(math.prod(cells.shape[: len(axes)]), *cells.shape[len(axes) :])

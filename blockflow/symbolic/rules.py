@@ -178,8 +178,10 @@ def choose_rule(name: str, kinds: Sequence[Kind], *, python: bool) -> tuple[Rule
         if name not in _ON_BOOLS or (truth == "truth" and name in ("add", "invert")):
             refuse(f"Python and NumPy differ on '{name}' of truth values; use float() or `not`")
         return _ON_BOOLS[name], "bool", truth
+    if name == "power":  # 2 ** -1 is not whole
+        return _exactly(_KEEP_WHOLE[name]), "int", "float"
     if name in _KEEP_WHOLE:
-        grows = name in ("multiply", "square", "power")
+        grows = name in ("multiply", "square")
         return _exactly(_KEEP_WHOLE[name]) if grows else _KEEP_WHOLE[name], "int", "int"
     if name == "reciprocal" and "float" in kinds:
         return lambda g, a: g.op("div", 1.0, a), "float", "float"

@@ -41,7 +41,7 @@ from blockflow.symbolic.traced import (
 from blockflow.symbolic.values import Untraceable
 
 _ATOMS = frozenset({float, int, bool, str, bytes, complex, range, slice, type(None), type(...)})
-_IMMUTABLE = (np.number, np.bool_, np.dtype, enum.Enum, frozenset, float, int, str, np.finfo)
+_IMMUTABLE = (np.number, np.bool_, np.dtype, enum.Enum, float, int, str, np.finfo)
 # These treat stand-ins as they treat anything else, and touch nothing but their arguments.
 _HARMLESS = {
     id(value): value
@@ -96,9 +96,9 @@ class Sandbox:
         if cls in (list, tuple):
             return (OuterList if cls is list else OuterTuple)(map(self.guard, value))
         if cls in (dict, collections.OrderedDict):
-            return OuterDict({key: self.guard(item) for key, item in value.items()})
-        if cls is set:
-            return OuterSet(value)
+            return OuterDict({self.guard(key): self.guard(item) for key, item in value.items()})
+        if cls in (set, frozenset):
+            return OuterSet(map(self.guard, value))
         if value is super:
             return Super
         if isinstance(value, type):
@@ -121,6 +121,8 @@ class Sandbox:
             return np.dtype(target)  # so that NumPy takes the stand-in for the type
         if isinstance(target, ModuleType | type | FunctionType | np.ufunc):
             return self.guard(getattr(target, name))
+        if isinstance(inherited(type(target), "__getattribute__"), FunctionType):
+            refuse(f"it reads a {type(target).__name__}, which has its own __getattribute__")
         found = inherited(type(target), name)
         if isinstance(found, property):
             return self.invoke(found.fget, self.guard(target))
@@ -129,7 +131,7 @@ class Sandbox:
         if hasattr(type(found), "__get__") and not (
             callable(found) or isinstance(found, classmethod | MemberDescriptorType)
         ):
-            if name != "__class__":
+            if name != "__class__" and name not in getattr(type(target), "_fields", ()):
                 refuse(f"it reads '{name}' of a {type(target).__name__}, which may change")
         elif found is MISSING and name not in getattr(target, "__dict__", ()):
             fallback = inherited(type(target), "__getattr__")
@@ -168,6 +170,10 @@ class Sandbox:
         """What to call for all but plain functions; None for a pure one of a known library."""
         if isinstance(function, MethodType) and is_own(function.__func__, self.packages):
             return functools.partial(self.invoke, function.__func__, self.guard(function.__self__))
+        if type(function) is np.poly1d:
+            return functools.partial(call, np.polyval, self.guard(function.coeffs))
+        if isinstance(function, np.vectorize):
+            refuse("it calls np.vectorize; np.where compiles")
         if isinstance(function, Formula):
             return function
         if isinstance(function, functools.partial):
@@ -187,7 +193,7 @@ class Sandbox:
         if module in _HARMLESS_MODULES and name and not _is_method(function):
             return typing.cast(Callable[..., Any], function)
         pure = any(module == known or module.startswith(known + ".") for known in _PURE_MODULES)
-        if not pure or not name or _is_method(function) or isinstance(function, np.vectorize):
+        if not pure or not name or _is_method(function):
             refuse(f"it calls {name or type(function).__name__}(), which cannot be traced")
         return None
 

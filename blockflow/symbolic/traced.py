@@ -26,8 +26,8 @@ _VARYING_LENGTH = "it picks entries by a condition, so their number varies; use 
 
 # Array methods that take the arguments of the NumPy function of the same name.
 METHODS = frozenset(
-    "all any argmax argmin astype clip copy cumprod cumsum diagonal dot max mean min prod "  # noqa: SIM905
-    "ravel repeat round searchsorted squeeze std sum swapaxes take trace var".split()
+    "all any argmax argmin astype clip conj copy cumprod cumsum diagonal dot max mean min "  # noqa: SIM905
+    "prod ravel repeat round searchsorted squeeze std sum swapaxes take trace var".split()
 )
 
 
@@ -363,6 +363,8 @@ def plain_value(value: Any) -> Any:
 def _wrapped(value: Any) -> Any:
     if type(value) is np.ndarray:
         return Array(value)
+    if isinstance(value, np.ndarray):
+        refuse(f"it makes a {type(value).__name__}, whose operators are not an array's")
     if type(value) in (list, tuple):
         return type(value)(map(_wrapped, value))
     return value

@@ -25,6 +25,7 @@ from blockflow.symbolic.traced import Array, Scalar, Traced, cells_of, lift, map
 from blockflow.symbolic.traced_line import TracedLine
 from blockflow.symbolic.values import Line, ShapeMismatch, Tree, Untraceable
 
+_UNKNOWN_OPTION = re.compile(r"unexpected keyword argument ('\w+')")
 _ABOUT_SHAPES = re.compile("shape|broadcast|unpack|dimension|axis|axes|equal division|zip\\(\\)")
 
 
@@ -158,13 +159,15 @@ def _explained(error: Exception, path: Path) -> Untraceable:
         return known
     if isinstance(error, ValueError) and "read-only" in text:
         return Untraceable("it changes an array outside itself", line, impure=True)
+    if isinstance(error, TypeError) and (option := _UNKNOWN_OPTION.search(text)):
+        return Untraceable(f"it passes the argument {option[1]}, which has no compiled form", line)
     about_shapes = isinstance(error, IndexError | DiagramError) or (
         isinstance(error, ValueError | TypeError) and _ABOUT_SHAPES.search(text)
     )
     if about_shapes and not path.decisions:
         return ShapeMismatch(text.strip(), line)
     where = " on one branch" if path.decisions else ""
-    return Untraceable(f"tracing it raises {type(error).__name__}{where}: {text}", line)
+    return Untraceable(f"tracing it raises {type(error).__name__}{where}: {text}".strip(": "), line)
 
 
 def _first_line(function: Any) -> str:

@@ -126,6 +126,7 @@ IMPURE = [
     lambda u: normal.rvs(),
     lambda u: time.time(),
     lambda u: perf_counter(),
+    lambda u: np.datetime64("now"),
     lambda u: datetime.datetime.now().second,
     lambda u: print(f"{u:.1f}"),
     lambda u: sys.stdout.write("x"),

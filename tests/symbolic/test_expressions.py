@@ -24,6 +24,7 @@ SCOPE = {
     "KNOTS": np.array([-2.5, -2, -1, -1, -0.3, 0, 0.5, 1, 1.2, 2, 2.4]),
     "LIST": [1.0, 2.0, 4.0, 8.0],
     "ROWS": ((1, 2, 3), (4, 5, 6), (7, 8, 9)),
+    "CUBIC": np.poly1d([1, 0, -2, 1]),
     "SINGLE": np.ones(3, dtype=np.float32),
 }
 POINTS = [
@@ -53,7 +54,7 @@ any(e > 2 for e in x), all(x), any(x > 1), sorted([u, v, 0])[1], sum(x), math.pr
 math.sin(u), math.atan2(u, v), math.exp(u), math.log(abs(v)), math.log(abs(v), 3), math.erf(u)
 math.hypot(u, v, 1), math.copysign(2, v), math.degrees(u), math.radians(u), math.pow(2, u)
 math.isfinite(u), math.isclose(u, v), math.dist(x, (1, 2, 3)), math.tau * u, math.factorial(4) * u
-math.fsum(LIST) * u, math.remainder(5, 3) * u
+int(2 ** int(u)), math.fsum(LIST) * u, math.remainder(u, v), math.remainder(u, 2), CUBIC(u)
 u[0], u[-1], len(u), u.shape == (), np.ndim(u), np.size(u), B @ u, B @ (2 * u), np.atleast_1d(u)
 np.concatenate([x, u]), [e for e in u], u[:1], u.T, u.item(), u.sum(), np.dot(B, u), u @ B.T
 isinstance(u, float), isinstance(u, int | str), isinstance(x, (list, np.ndarray)), np.isscalar(u)
@@ -87,7 +88,7 @@ x.sum(), x.prod(), x.mean(), x.min(), x.max(), np.ptp(x), x.std(), x.var(ddof=1)
 x.argmax(), np.argmin(np.sqrt(x)), (A * x).argmax(axis=1), np.any(x > 2), np.all(x), np.sum(u)
 np.cumsum(x), np.cumprod(x), (A * x).cumsum(axis=1), np.diff(x), np.diff(A * x, axis=0)
 np.sort(np.sqrt(x)), np.sort(A * x, axis=0), np.count_nonzero(x), np.sum([u, v]), np.max(np.log(x))
-np.average(x, weights=[1, 2, 3]), np.add.reduce(x), np.maximum.reduce([x, -x])
+np.average(x, weights=[1, 2, 3]), np.max(u, axis=0), np.add.reduce(x), np.maximum.reduce([x, -x])
 np.array([u, v, 1]), np.array([[u, 0], [1, v]]), np.array([x, x]), np.array(x, ndmin=2), [u, 1]
 np.zeros_like(x), np.ones_like(u), np.full(2, u), np.full_like(x, v), np.eye(2) * u, x.tolist()
 np.hstack([x, u]), np.vstack([x, A]), np.stack([x, x], 1), np.append(x, u), np.r_[u, x[:-1], 1]
@@ -95,11 +96,13 @@ np.column_stack([x, x]), np.block([[A, x[:, None]]]), np.insert(x, 1, u), np.del
 x[::-1], x[[2, 0]], x[None], x[np.array([True, False, True])], np.roll(x, 1), np.flip(x)
 np.tile(x, 2), np.repeat(x, 2), np.diag(x), np.triu(A * u), np.diag(A * u), x.reshape(3, 1).T
 np.split(x, [1])[1], np.broadcast_to(u, 3), np.broadcast_arrays(u, x)[0], (A * u).flatten("F")
-np.linspace(u, v, 4), np.arange(3) * u, np.pad(x, (1, 2)), x.size, x.ndim, len(x), x.dtype == float
+np.linspace(u, v, 4), np.arange(3) * u, np.pad(x, (1, 2)), x.conj()
+np.array_equal(x, abs(x)), x.size, len(x), x.dtype == float
 x[int(u)], KNOTS[int(u)], LIST[int(u)], ROWS[int(u)][int(v)], A[int(u), int(v)], A[int(u)]
 A[:, int(u)], A[1, int(u)], (A * x)[int(u), int(v)], KNOTS[x.astype(int)], A[x.astype(int)]
 x[x.argmax()], np.take(KNOTS, int(u)), np.take(LIST, int(3 * u), mode="clip"), A.take(int(u), 1)
-np.array([u, v, 3.0])[int(u)], np.r_[x], np.add(x, u, out=np.zeros(3)), np.pad(x, 1, "edge")
+np.array([u, v, 3.0])[int(u)], np.r_[x], *np.atleast_1d(u, 2)
+np.add(x, u, out=np.zeros(3)), np.pad(x, 1, "edge")
 np.searchsorted(KNOTS, x), np.searchsorted(KNOTS, u, side="right"), np.digitize(x, LIST)
 np.searchsorted(np.sort(x), u), KNOTS.searchsorted(np.sqrt(x)), np.interp(u, [0], [3])
 np.interp(x, KNOTS, KNOTS**2), np.interp(u, [-1, 0, 1], x), np.interp(x, LIST, LIST, -1, u)
@@ -132,6 +135,8 @@ REFUSED = {
     "np.sum(x, where=x > 0)": "where",
     "np.vectorize(abs)(x)": "cannot be traced",
     "[u, v][int(u)]": "np.array",
+    "np.ma.array(LIST) * np.ones(4) * u": "MaskedArray",
+    "np.linalg.det(np.array([A, A]) * u)": "stack",
     "eval('1') * u": "eval",
     "undefined * u": "NameError",
     "x if u > 0 else x[:2]": "different shapes",

@@ -40,6 +40,7 @@ def writes_through_views(u, x):
     row[:2] = u
     column += x
     flipped[2, 2] = 7
+    np.fill_diagonal(matrix[1:, 1:], u)
     return matrix, row, flipped
 
 
@@ -169,6 +170,13 @@ class Pair(NamedTuple):
     b: float
 
 
+class Slope(NamedTuple):
+    gain: float
+
+    def at(self, u):
+        return self.gain * math.sin(u)
+
+
 @dataclasses.dataclass(frozen=True)
 class Spring:
     stiffness: float
@@ -218,6 +226,7 @@ def make_closure(gain, inner):
         *(starts_from_outer_constants, writes_by_mask_and_signal, updates_under_a_mask, branches),
         *(covers_all_numbers_without_else, returns_for_all_numbers, iterates, imports_and_nests),
         *(uses_objects, matches, make_closure(START, math.exp), make_closure(2, SPRING)),
+        make_closure(1, Slope(2.0).at),
         functools.partial(lambda k, u, x, *, offset: k * u + offset, 2.0, offset=START),
     ],
 )
