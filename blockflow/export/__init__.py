@@ -1,1 +1,1 @@
-"""A program as C source, or as an FMU."""
+"""Writes a diagram as C code or as an FMU."""

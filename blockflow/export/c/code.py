@@ -1,0 +1,212 @@
+"""Puts the header and the source file together."""
+
+import re
+import textwrap
+from collections.abc import Iterator
+
+from blockflow.compiler import program as ir
+from blockflow.compiler.lowering import lower_view
+from blockflow.compiler.program import Program, Role, Statement
+from blockflow.export.c.expressions import Expressions
+from blockflow.export.c.helpers import HELPER_NAMES, helper_sources
+from blockflow.export.c.memory import INDENT, POINTERS, Memory
+from blockflow.export.c.names import FUNCTIONS, LINE_WIDTH, Names, comment, string
+from blockflow.export.c.precision import Precision, Real
+from blockflow.export.c.statements import Body, wrapped
+from blockflow.export.c.statuses import statuses_of
+from blockflow.export.model import Model
+from blockflow.export.templates import filled
+
+_OWN_NAMES = ("state", "status", "row", "column", "total", "compute", "is_finite", "commit")
+
+# The structs inside the state: the ending of the type's name, the members, and what they hold.
+_PARTS = {
+    Role.STATE: ("memory", ("now", "next"), "What the blocks remember from one tick to the next."),
+    Role.LINE: ("lines", ("lines",), "Delay lines, as rings."),
+    Role.SCRATCH: ("work", ("work",), "Room for one step's work, which keeps it off the stack."),
+}
+
+_DOUBLE_CHECK = """
+#if DBL_MANT_DIG < 53
+#error "This code needs a double of 64 bits."
+#endif
+"""
+
+
+class Code:
+    """`peek` adds a function that gives the outputs without advancing, in double precision."""
+
+    def __init__(self, model: Model, prefix: str, real: Real, *, peek: bool = False) -> None:
+        self.model, self.prefix, self.real = model, prefix, real
+        self.statuses = statuses_of(model, prefix)
+        self._view = lower_view(model.storage, model.plan.flat.outputs) if peek else None
+        regions = list(model.program.regions)
+        if self._view:
+            regions += [r for r in self._view.regions if r.role is not Role.OUTPUT]
+        types = ("inputs", "outputs", "parameters", "state", "status", "memory", "lines", "work")
+        self._taken = {*_OWN_NAMES, *POINTERS.values(), *FUNCTIONS, *HELPER_NAMES}
+        self._taken |= {f"{prefix}_{name}" for name in types}
+        precision = Precision(real, model.storage, model.program)
+        self.memory = memory = Memory(model, regions, precision, Names(self._taken))
+        self._taken |= {memory.names[region] for region in memory.regions[Role.TABLE]}
+        if self._view:
+            names = [memory.names[region] for region in memory.regions[Role.OUTPUT]]
+            memory.names.update(zip(self._view.with_role(Role.OUTPUT), names, strict=True))
+        self._expressions = Expressions(memory)
+
+    def files(self) -> dict[str, str]:
+        return {f"{self.prefix}.h": self._header(), f"{self.prefix}.c": self._source()}
+
+    def _header(self) -> str:
+        prefix, memory = self.prefix, self.memory
+        parts, state = "", []
+        for role, (ending, members, purpose) in _PARTS.items():
+            if memory.regions[role]:
+                struct = f"typedef struct {{\n{memory.members(role)}\n}} {prefix}_{ending};"
+                parts += f"{comment(purpose)}\n{struct}\n\n"
+                state += [f"{INDENT}{prefix}_{ending} {member};" for member in members]
+        state.append(f"{INDENT}{prefix}_outputs outputs; /* until the step has succeeded */")
+        peek = f"\n/* Computes the outputs of this tick, and stays at it. */\n{self._api('peek')};\n"
+        statuses = (f"{comment(s.text, INDENT)}\n{INDENT}{s.name}" for s in self.statuses.values())
+        return filled(
+            "c/header.h",
+            prefix=prefix,
+            PREFIX=prefix.upper(),
+            about=comment(
+                f"The diagram '{self.model.structure.name}'. Call {prefix}_init once, and then "
+                f"{prefix}_step every {self.model.dt:.12g} s."
+            ),
+            dt=repr(self.model.dt),
+            inputs=memory.members(Role.INPUT),
+            outputs=memory.members(Role.OUTPUT),
+            parameters=memory.members(Role.PARAMETER),
+            parts=parts,
+            state="\n".join(state),
+            statuses=",\n".join(statuses),
+            step=self._api("step"),
+            peek=peek if self._view else "",
+        )
+
+    def _source(self) -> str:
+        memory, program = self.memory, self.model.program
+        compute = self._signature(f"static {self.prefix}_status compute")
+        functions = [
+            "/* The outputs, and then the next state. */\n" + self._tick(compute, program),
+            self._is_finite(),
+            self._commit(),
+            self._init(),
+            self._step(),
+            *([self._tick(self._api("peek"), self._view)] if self._view else ()),
+        ]
+        words = _variables("\n".join(functions))
+        tables = [
+            memory.table(region, memory.names[region])
+            for region in memory.regions[Role.TABLE]
+            if memory.names[region] in words
+        ]
+        cases = (
+            f"{INDENT}case {name}:\n{INDENT * 2}return {string(text, ' ' * 15)};"
+            for name, text in self.statuses.values()
+        )
+        return filled(
+            "c/source.c",
+            prefix=self.prefix,
+            double_check=_DOUBLE_CHECK if memory.precision.needs_double else "",
+            definitions="\n\n".join(tables + helper_sources(self._expressions.calls) + functions),
+            status_cases="\n".join(cases),
+        )
+
+    def _tick(self, signature: str, program: Program) -> str:
+        ok = self.statuses[ir.OK].name
+        stops = any(isinstance(s, ir.Stop) for s in ir.statements(program.tick))
+        lines = [
+            *([f"{INDENT}{self.prefix}_status status = {ok};"] if stops else ()),
+            *([f"{INDENT}*next = *now;"] if self.memory.regions[Role.STATE] else ()),
+            self._body(program.tick, program),
+            f"{INDENT}return {'status' if stops else ok};",
+        ]
+        return self._function(signature, lines)
+
+    def _is_finite(self) -> str:
+        tests = []
+        for region in self.memory.regions[Role.OUTPUT] + self.memory.regions[Role.NEXT]:
+            place, real = self.memory.whole(region), self.memory.precision.of(region)
+            if region.size == 1:
+                tests.append(f"isfinite({place})")
+            else:
+                tests.append(f"all_finite{real.suffix}({place}, {region.size})")
+                self._expressions.calls.add(("all_finite", real))
+        joined = f"\n{INDENT * 2}&& ".join(tests)
+        signature = f"static bool is_finite(const {self.prefix}_state *state)"
+        return self._function(signature, [f"{INDENT}return {joined};"], writes=False)
+
+    def _commit(self) -> str:
+        lines = [self._body(self.model.program.commit, self.model.program)]
+        if self.memory.regions[Role.STATE]:
+            lines.append(f"{INDENT}state->now = state->next;")
+        return self._function(f"static void commit({self.prefix}_state *state)", lines)
+
+    def _init(self) -> str:
+        def filling(*roles: Role) -> list[str]:
+            regions = (region for role in roles for region in self.memory.regions[role])
+            statements = (line for region in regions for line in self.memory.filling(region))
+            return [textwrap.indent(statement, INDENT) for statement in statements]
+
+        lines = filling(Role.STATE, Role.LINE)
+        if parameters := filling(Role.PARAMETER):
+            lines += [f"{INDENT}if (!parameters) return;", *parameters]
+        arguments = f"{self.prefix}_state *state, {self.prefix}_parameters *parameters"
+        return self._function(f"void {self.prefix}_init({arguments})", lines)
+
+    def _step(self) -> str:
+        names = {code: status.name for code, status in self.statuses.items()}
+        lines = [
+            f"const {self.prefix}_status status = compute(state, parameters, inputs);",
+            f"if (status > {names[ir.STOPPED]}) return status;",
+            f"if (!is_finite(state)) return {names[ir.NOT_FINITE]};",
+            "commit(state);",
+            "*outputs = state->outputs;",
+            "return status;",
+        ]
+        return self._function(self._api("step"), [wrapped(line, INDENT) for line in lines])
+
+    def _body(self, statements: list[Statement], program: Program) -> str:
+        failures = self.model.program.failures
+        names = {ir.STOPPED: self.statuses[ir.STOPPED].name}
+        for code, message in enumerate(program.failures, ir.FIRST_FAILURE):
+            names[code] = self.statuses[ir.FIRST_FAILURE + failures.index(message)].name
+        return Body(statements, program.labels, self._expressions, names, Names(self._taken)).text
+
+    def _api(self, name: str) -> str:
+        start = f"{self.prefix}_status {self.prefix}_{name}"
+        return self._signature(start, f"{self.prefix}_outputs *outputs")
+
+    def _signature(self, start: str, *more: str) -> str:
+        given = [f"const {self.prefix}_{name} *{name}" for name in ("parameters", "inputs")]
+        arguments = [f"{self.prefix}_state *state", *given, *more]
+        line = f"{start}({', '.join(arguments)})"
+        if len(line) < LINE_WIDTH:
+            return line
+        return f"{start}(\n{INDENT}" + f",\n{INDENT}".join(arguments) + ")"
+
+    def _function(self, signature: str, lines: list[str], *, writes: bool = True) -> str:
+        """Adds the pointers that the lines use, and marks the arguments that they do not."""
+        body = "\n".join(filter(None, lines))
+        arguments = re.findall(r"\*(\w+)", signature)
+        used = _variables(body)
+        opening = list(self._pointers(used - set(arguments), writes=writes))
+        used |= _variables("\n".join(opening))
+        opening += [f"{INDENT}(void){name};" for name in arguments if name not in used]
+        return "\n".join([signature, "{", *opening, *([""] if opening and body else ()), body, "}"])
+
+    def _pointers(self, used: set[str], *, writes: bool) -> Iterator[str]:
+        types = {member: ending for ending, members, _ in _PARTS.values() for member in members}
+        for name, ending in {**types, "outputs": "outputs"}.items():
+            if name in used:
+                kind = f"{'' if writes else 'const '}{self.prefix}_{ending}"
+                yield f"{INDENT}{kind} *const {name} = &state->{name};"
+
+
+def _variables(code: str) -> set[str]:
+    """The words of some code that are not members of a struct."""
+    return set(re.findall(r"(?<!->)\b\w+", code))

@@ -1,0 +1,95 @@
+"""Where the regions of a program stand in C: the members of its structs, and its tables."""
+
+import textwrap
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from blockflow.compiler.program import Region, Role
+from blockflow.export.c.names import LINE_WIDTH, Names, comment
+from blockflow.export.c.precision import Precision, Real
+from blockflow.export.model import Model
+
+INDENT = "    "
+
+# The pointer through which a function reaches the regions of each role.
+POINTERS = {
+    Role.INPUT: "inputs",
+    Role.OUTPUT: "outputs",
+    Role.PARAMETER: "parameters",
+    Role.STATE: "now",
+    Role.NEXT: "next",
+    Role.LINE: "lines",
+    Role.SCRATCH: "work",
+}
+
+
+class Memory:
+    def __init__(
+        self, model: Model, regions: Iterable[Region], precision: Precision, file_scope: Names
+    ) -> None:
+        self.model, self.precision = model, precision
+        self.regions: dict[Role, list[Region]] = {role: [] for role in Role}
+        for region in dict.fromkeys(regions):
+            self.regions[region.role].append(region)
+        self.names: dict[Region, str] = {}
+        for role, members in self.regions.items():
+            scope = file_scope if role is Role.TABLE else Names()
+            titles = [model.title(region) for region in members]
+            self.names.update(zip(members, scope.claim_all(titles), strict=True))
+        self.names |= {r: self.names[r.state] for r in self.regions[Role.NEXT] if r.state}
+
+    def cell(self, region: Region, index: int | str) -> str:
+        return self.whole(region) if region.size == 1 else f"{self.whole(region)}[{index}]"
+
+    def whole(self, region: Region) -> str:
+        name = self.names[region]
+        return name if region.role is Role.TABLE else f"{POINTERS[region.role]}->{name}"
+
+    def members(self, role: Role) -> str:
+        """The inside of a struct, with the user's name wherever C needed another."""
+        lines = []
+        for region in self.regions[role]:
+            line = f"{INDENT}{self._declaration(region, self.names[region])};"
+            note = self.model.title(region)
+            if region is self.model.storage.seed:
+                note = "of the noise: a whole number from 0 to 2^53"
+            if note != self.names[region] and role is not Role.SCRATCH:
+                beside = f"{line} {comment(note)}"
+                line = beside if len(beside) <= LINE_WIDTH else f"{comment(note, INDENT)}\n{line}"
+            lines.append(line)
+        return "\n".join(lines) or f"{INDENT}char unused; /* C has no empty struct */"
+
+    def table(self, region: Region, name: str, indent: str = "") -> str:
+        assert region.values is not None
+        start = f"{indent}static const {self._declaration(region, name)} = "
+        real = self.precision.of(region)
+        if region.size == 1:
+            return f"{start}{real.literal(region.values[0])};"
+        return f"{start}{braced(region.values.tolist(), real, indent, len(start))};"
+
+    def filling(self, region: Region) -> Iterator[str]:
+        """The statements that give a region its contents at tick 0."""
+        values = np.zeros(1) if region.values is None else region.values
+        first = self.precision.of(region).literal(values[0])
+        loop = f"for (long i = 0; i < {region.size}; ++i) {self.cell(region, 'i')} ="
+        if region.size == 1:
+            yield f"{self.whole(region)} = {first};"
+        elif np.all(values == values[0]):
+            yield f"{loop} {first};"
+        else:
+            yield from ("{", self.table(region, "start", INDENT), f"{INDENT}{loop} start[i];", "}")
+
+    def _declaration(self, region: Region, name: str) -> str:
+        length = f"[{region.size}]" if region.size > 1 else ""
+        return f"{self.precision.of(region).value} {name}{length}"
+
+
+def braced(values: Iterable[float], real: Real, indent: str, column: int) -> str:
+    """An initialiser that starts at `column`, on one line if it fits there."""
+    text = ", ".join(map(real.literal, values))
+    if column + len(text) + 3 <= LINE_WIDTH:
+        return f"{{{text}}}"
+    inner = indent + INDENT
+    lines = textwrap.wrap(text, LINE_WIDTH - len(inner), break_on_hyphens=False)
+    return "{\n" + "".join(f"{inner}{line}\n" for line in lines) + indent + "}"

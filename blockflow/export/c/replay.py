@@ -1,0 +1,63 @@
+"""Writes the test program, which replays a recorded run through the exported code."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from blockflow.compiler.program import Role
+from blockflow.export.c.code import Code
+from blockflow.export.c.memory import INDENT, braced
+from blockflow.export.c.names import comment, string
+from blockflow.export.c.precision import Real
+from blockflow.export.recording import Recording
+from blockflow.export.templates import filled
+
+TOLERANCES = {Real.DOUBLE: 1e-12, Real.FLOAT: 1e-3}
+# An output that is all rounding, as the error of a perfect controller is, has no scale of its own.
+LEAST_SHARE_OF_SCALE = 1e-2
+
+
+def replay_source(code: Code, recording: Recording) -> str:
+    prefix, table = code.prefix, np.hstack([recording.inputs, recording.outputs])
+    least = LEAST_SHARE_OF_SCALE * np.abs(table).max() or 1.0
+    scales = np.abs(recording.outputs).max(axis=0)
+    scales = np.where(scales < least * TOLERANCES[code.real], least, scales)
+    names = [
+        region.name + (f"[{index}]" if region.size > 1 else "")
+        for region in code.memory.regions[Role.OUTPUT]
+        for index in range(region.size)
+    ]
+    cast = "(float)" if code.real is Real.FLOAT else ""
+    return filled(
+        "c/replay.c",
+        prefix=prefix,
+        PREFIX=prefix.upper(),
+        about=comment(
+            f"Compares the exported code with a simulation of the diagram on {recording.source}. "
+            f"It exits with 0 if they agree. Build it with: cc {prefix}.c {prefix}_replay.c -lm"
+        ),
+        tolerance=TOLERANCES[code.real],
+        ticks=len(table),
+        inputs=recording.inputs.shape[1],
+        outputs=len(names),
+        rows="\n".join(f"{INDENT}{braced(row, Real.DOUBLE, INDENT, 4)}," for row in table.tolist()),
+        columns="\n".join(
+            f"{INDENT}{{{string(name)}, {scale:.6e}}},"
+            for name, scale in zip(names, scales, strict=True)
+        ),
+        feeding="\n".join(_copies(code, Role.INPUT, "inputs.{0} = " + cast + "row[{1}];")),
+        reading="\n".join(_copies(code, Role.OUTPUT, "found[{1}] = outputs.{0};")),
+    )
+
+
+def _copies(code: Code, role: Role, assignment: str) -> Iterator[str]:
+    """`assignment` takes a member of a struct, and its place in a row."""
+    column = 0
+    for region in code.memory.regions[role]:
+        name = code.memory.names[region]
+        if region.size == 1:
+            yield INDENT * 2 + assignment.format(name, column)
+        else:
+            loop = f"for (long i = 0; i < {region.size}; ++i) "
+            yield INDENT * 2 + loop + assignment.format(f"{name}[i]", f"{column} + i")
+        column += region.size

@@ -1,0 +1,128 @@
+"""Prints the statements of a program as the body of a C function."""
+
+import re
+from collections.abc import Iterator, Mapping
+
+from blockflow.compiler import program as ir
+from blockflow.compiler.program import Region, Statement
+from blockflow.export.c.expressions import Binding, Expression, Expressions
+from blockflow.export.c.inlining import Inlining
+from blockflow.export.c.memory import INDENT
+from blockflow.export.c.names import LINE_WIDTH, Names
+from blockflow.symbolic.graph import Node
+
+# A longer expression gets a variable even if it is used once.
+LONGEST_INLINED = 150
+
+# Where a line may be broken, the better places first.
+_BREAKS = [re.compile(rf" (?={signs} )") for signs in (r"(\?|:|&&|\|\|)", "[-+]", "[*/<>=!]=?")]
+
+
+class Body:
+    """`statuses` names the ways in which a tick can end."""
+
+    def __init__(
+        self,
+        statements: list[Statement],
+        labels: Mapping[Node, str],
+        expressions: Expressions,
+        statuses: Mapping[int, str],
+        names: Names,
+    ) -> None:
+        self._labels, self._expressions, self._statuses = labels, expressions, statuses
+        self._names, self._inlining = names, Inlining(statements, set(labels))
+        self._unnamed = 0
+        self.text = "\n".join(self._block(statements, INDENT))
+
+    def _block(self, statements: list[Statement], indent: str) -> Iterator[str]:
+        inner = indent + INDENT
+        for statement in statements:
+            match statement:
+                case ir.When(condition, body):
+                    yield wrapped(f"if ({self._test(condition)}) {{", indent)
+                    yield from self._block(body, inner)
+                    yield f"{indent}}}"
+                case ir.Repeat(count, body, until):
+                    i = self._names.claim("pass")
+                    yield f"{indent}for (long {i} = 0; {i} < {count}; ++{i}) {{"
+                    yield from self._block(body, inner)
+                    if until:
+                        yield from (wrapped(line, inner) for line in self._if(until, "break;"))
+                    yield f"{indent}}}"
+                case _:
+                    yield from (wrapped(line, indent) for line in self._lines(statement))
+
+    def _lines(self, statement: Statement) -> Iterator[str]:
+        match statement:
+            case ir.Let(node) if node in self._inlining.live:
+                yield from self._let(node)
+            case ir.Store(region, index, node):
+                cell = self._expressions.cell(region, index)
+                assert cell.real
+                yield f"{cell.text} = {self._expressions.operand(node, cell.real).text};"
+            case ir.Product(result, matrix, vector):
+                yield from self._product(result, matrix, vector)
+            case ir.Fail(condition, code):
+                yield from self._if(condition, f"return {self._statuses[code]};")
+            case ir.Stop(condition):
+                yield from self._if(condition, f"status = {self._statuses[ir.STOPPED]};")
+
+    def _let(self, node: Node) -> Iterator[str]:
+        value = self._expressions.define(node)
+        if node not in self._inlining.inlined or len(value.text) > LONGEST_INLINED:
+            name = self._names.claim(self._title(node))
+            yield f"const {value.real.value if value.real else 'bool'} {name} = {value.text};"
+            value = Expression(name, real=value.real)
+        self._expressions.known[node] = value
+
+    def _title(self, node: Node) -> str:
+        memory = self._expressions.memory
+        if node in self._labels:
+            return self._labels[node].removeprefix(memory.model.nest)
+        if node.op == "load" and not node.args:
+            region, index = node.value
+            return memory.names[region] + (f"_{index}" if region.size > 1 else "")
+        self._unnamed += 1
+        return f"{'test' if node.is_condition else 'v'}{self._unnamed}"
+
+    def _product(self, result: Region, matrix: Region, vector: Region) -> Iterator[str]:
+        memory, precision = self._expressions.memory, self._expressions.precision
+        real = precision.of(result)
+        entry, factor = (
+            Expression(memory.cell(region, index), real=precision.of(region))
+            .as_type(real)
+            .within(Binding.PREFIX)
+            for region, index in ((matrix, f"row * {vector.size} + column"), (vector, "column"))
+        )
+        yield f"for (long row = 0; row < {result.size}; ++row) {{"
+        yield f"{INDENT}{real.value} total = {real.literal(0)};"
+        yield f"{INDENT}for (long column = 0; column < {vector.size}; ++column) {{"
+        yield f"{INDENT * 2}total += {entry} * {factor};"
+        yield f"{INDENT}}}"
+        yield f"{INDENT}{memory.cell(result, 'row')} = total;"
+        yield "}"
+
+    def _if(self, condition: Node, action: str) -> Iterator[str]:
+        if condition.op != "const":
+            yield f"if ({self._test(condition)}) {action}"
+        elif condition.value:
+            yield action
+
+    def _test(self, condition: Node) -> str:
+        return self._expressions.operand(condition, self._expressions.precision.real).text
+
+
+def wrapped(line: str, indent: str) -> str:
+    """A statement, broken ahead of operators where it is too long."""
+    lines, rest = [], indent + line
+    while len(rest) > LINE_WIDTH:
+        found = (
+            [match.start() for match in pattern.finditer(rest, LINE_WIDTH // 2, LINE_WIDTH + 3)]
+            for pattern in _BREAKS
+        )
+        place = next((places[-1] for places in found if places), 0)
+        if place <= len(indent + INDENT):
+            break
+        lines.append(rest[:place])
+        rest = indent + INDENT + rest[place + 1 :]
+    return "\n".join([*lines, rest])

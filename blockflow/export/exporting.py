@@ -1,0 +1,104 @@
+"""Checks what is asked for, and writes the files."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, Literal
+
+from blockflow.atomic import PathLike, replacing
+from blockflow.errors import BlockflowWarning, DataError, DiagramError, SimulationError
+from blockflow.export.c.code import Code
+from blockflow.export.c.names import prefix_for
+from blockflow.export.c.precision import Real
+from blockflow.export.c.replay import replay_source
+from blockflow.export.fmu.archive import fmu_archive
+from blockflow.export.model import compile_model
+from blockflow.export.recording import record
+from blockflow.export.templates import MARK
+from blockflow.model.arguments import convert
+from blockflow.model.structure import Structure
+from blockflow.runtime.session import as_seed
+from blockflow.runtime.simulation import as_names
+
+_FMI_VERSIONS = {"3": 3, "3.0": 3, "2": 2, "2.0": 2}
+
+
+def export(
+    structure: Structure,
+    path: PathLike,
+    to: str | None,
+    *,
+    subsystem: str | None,
+    name: str | None,
+    parameters: str | Iterable[str] | None,
+    seed: int | None,
+    precision: str,
+    inputs: Mapping[str, Any] | None,
+    steps: int | None,
+    fmi_version: str | float | None,
+) -> list[Path]:
+    """See `Diagram.export`."""
+    path = Path(path)
+    names_fmu = path.suffix.lower() == ".fmu"
+    to = convert("to", ("fmu" if names_fmu else "c") if to is None else to, Literal["c", "fmu"])
+    real = Real(convert("precision", precision, Literal["double", "float"]))
+    if to == "c" and fmi_version is not None:
+        raise DiagramError("An FMI version is for an FMU. Export to 'fmu', or leave it out.")
+    if to == "fmu" and (real is Real.FLOAT or inputs is not None or steps is not None):
+        raise DiagramError(
+            "An FMU computes in double precision and has no test program, so it takes no "
+            "precision, inputs or steps. Leave them out, or export to 'c'."
+        )
+    if (version := _FMI_VERSIONS.get(str(3 if fmi_version is None else fmi_version))) is None:
+        raise DiagramError(f"The FMI version must be 3.0 or 2.0, not {fmi_version}.")
+    if path.suffix.lower() in ((".c", ".h", ".fmu") if to == "c" else (".c", ".h", ".zip")):
+        wanted = "a folder" if to == "c" else "an .fmu file or a folder"
+        raise DataError(f"Cannot export to '{to}' as {path}. Name {wanted}.")
+
+    chosen = None if parameters is None else as_names(parameters)
+    seed = as_seed(structure.seed if seed is None else seed)
+    model = compile_model(structure, subsystem, chosen, seed)
+    default = path.stem if names_fmu else model.structure.name
+    prefix = prefix_for(default if name is None else convert("name", name, str))
+    if to == "fmu":
+        target = path if names_fmu else path / f"{prefix}.fmu"
+        return _write({target: fmu_archive(model, prefix, version)})
+
+    code = Code(model, prefix, real)
+    sources = code.files()
+    try:
+        sources[f"{prefix}_replay.c"] = replay_source(code, record(model, inputs, steps))
+    except SimulationError as error:
+        if inputs is not None or not model.storage.inputs:
+            raise
+        warnings.warn(
+            "No test program was written, because the diagram fails at once on made-up inputs. "
+            f"Give it inputs that it can run on. {error}",
+            BlockflowWarning,
+            stacklevel=3,
+        )
+    for file in sources:
+        _refuse_to_overwrite(path / file)
+    return _write({path / file: text.encode("ascii") for file, text in sources.items()})
+
+
+def _refuse_to_overwrite(path: Path) -> None:
+    if path.is_file() and not path.read_bytes().startswith(MARK.encode()):
+        raise DataError(
+            f"{path} exists, and Blockflow did not write it. Choose another folder or name."
+        )
+
+
+def _write(files: Mapping[Path, bytes]) -> list[Path]:
+    """No file takes its place until all are written."""
+    with ExitStack() as stack:
+        for path, contents in files.items():
+            try:
+                path.parent.mkdir(parents=True, exist_ok=True)
+            except (OSError, ValueError) as error:
+                raise DataError(
+                    f"Cannot make the folder {path.parent}: {error}. Choose another path."
+                ) from error
+            stack.enter_context(replacing(path)).write_bytes(contents)
+    return list(files)

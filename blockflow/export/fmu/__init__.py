@@ -1,0 +1,1 @@
+"""Wraps the exported C as a co-simulation FMU."""

@@ -1,0 +1,79 @@
+"""Puts an FMU together: its description, its sources, and a binary for this platform."""
+
+import io
+import uuid
+import zipfile
+from pathlib import Path
+
+from blockflow.errors import import_extra
+from blockflow.export.c.code import Code
+from blockflow.export.c.memory import INDENT
+from blockflow.export.c.precision import Real
+from blockflow.export.fmu.compiler import find_compiler, shared_library
+from blockflow.export.fmu.description import build_description, model_description, source_files
+from blockflow.export.fmu.stubs import stubs
+from blockflow.export.fmu.variables import Variable, variables_of
+from blockflow.export.model import Model
+from blockflow.export.templates import filled, template
+
+
+def fmu_archive(model: Model, prefix: str, version: int) -> bytes:
+    compiler = find_compiler()
+    fmpy = import_extra("fmpy", "fmi", "Exporting an FMU")
+    headers = Path(str(fmpy.__file__)).parent / "c-code"
+    code = Code(model, prefix, Real.DOUBLE, peek=True)
+    variables = variables_of(code, arrays=version == 3)
+
+    functions = f"fmi{version}.c"
+    standard = (headers / f"fmi{version}FunctionTypes.h").read_text("utf-8", errors="replace")
+    unsupported = stubs(standard, template(f"fmu/{functions}"))
+    texts = code.files() | {functions: filled(f"fmu/{functions}", unsupported=unsupported)}
+    texts["fmu_instance.h"] = template("fmu/instance.h")
+    token = f"{{{uuid.uuid5(uuid.NAMESPACE_OID, ''.join(texts.values()))}}}"
+    texts["fmu_model.h"] = _model_header(code, variables, token)
+    sources = {name: text.encode() for name, text in texts.items()}
+
+    library = prefix + fmpy.sharedLibraryExtension
+    platform = fmpy.platform_tuple if version == 3 else fmpy.platform
+    binary = shared_library(compiler, sources, source_files(prefix, version), headers, library)
+    if version == 3:
+        sources["buildDescription.xml"] = build_description(prefix)
+    return _zipped(
+        {
+            "modelDescription.xml": model_description(model, prefix, variables, token, version),
+            f"binaries/{platform}/{library}": binary,
+            **{f"sources/{name}": contents for name, contents in sources.items()},
+        }
+    )
+
+
+def _model_header(code: Code, variables: list[Variable], token: str) -> str:
+    model = code.model
+
+    def entry(variable: Variable) -> str:
+        kind = variable.causality.upper() if variable.region else "TIME"
+        if variable.region and variable.region is model.storage.seed:
+            kind = "SEED"
+        return f"{INDENT}{{{kind}, offsetof(Values, {variable.member}), {len(variable.start)}}},"
+
+    return filled(
+        "fmu/model.h",
+        prefix=code.prefix,
+        PREFIX=code.prefix.upper(),
+        dt=repr(model.dt),
+        reads_time=int(model.storage.clock is not None),
+        feeds_through=int(any(map(model.feeding, model.structure.outputs))),
+        token=token,
+        variables="\n".join(map(entry, variables)),
+    )
+
+
+def _zipped(files: dict[str, bytes]) -> bytes:
+    """Entries carry no date, so the same diagram gives the same bytes."""
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        for name, contents in files.items():
+            entry = zipfile.ZipInfo(name)
+            entry.external_attr = 0o100644 << 16
+            archive.writestr(entry, contents, zipfile.ZIP_DEFLATED)
+    return buffer.getvalue()

@@ -1,0 +1,126 @@
+"""Chooses the block arguments that exported code reads from memory."""
+
+import copy
+from collections.abc import Collection, Iterator, Mapping
+from functools import cached_property
+
+import numpy as np
+
+from blockflow.compiler.flatten import Leaf
+from blockflow.compiler.lowering import lower
+from blockflow.compiler.plan import Plan
+from blockflow.compiler.program import Let, statements
+from blockflow.compiler.storage import Storage
+from blockflow.compiler.tuning import MAX_SLOT_SIZE, is_tunable
+from blockflow.errors import DiagramError, suggest
+from blockflow.model.block import Block, arguments_of
+from blockflow.model.structure import Structure
+
+# Longer vectors and matrices are tunable only on request: each entry is then a term of its own.
+EVERYDAY_SIZE = 16
+
+# A block's path, and the name of its argument.
+Argument = tuple[str, str]
+
+
+def tunable_plan(
+    structure: Structure, fixed: Plan, names: Mapping[str, Argument], chosen: Collection[str] | None
+) -> Plan:
+    """The plan with a slot for each `chosen` name, or else for each everyday argument.
+
+    `fixed` is the plan without slots, and `names` has every argument as the user calls it.
+    """
+    if chosen is None:
+        wanted = [(p, name) for p, name in names.values() if _is_everyday(fixed.leaves[p], name)]
+    else:
+        for name in (name for name in chosen if name not in names):
+            raise DiagramError(f"There is no parameter '{name}' to tune. {suggest(name, names)}")
+        wanted = [names[name] for name in chosen]
+    while wanted:
+        by_block: dict[str, list[str]] = {}
+        for path, name in wanted:
+            by_block.setdefault(path, []).append(name)
+        plan = Plan(structure, tunable=by_block)
+        flaws = dict(_flaws(plan, wanted))
+        for name in (name for name in chosen or () if names[name] in flaws):
+            raise DiagramError(
+                f"'{name}' cannot be tuned in exported code: {flaws[names[name]]}. "
+                "Leave it out, and export again when it changes."
+            )
+        unwanted = {*flaws, *(_opening_paths(plan, fixed) if chosen is None else ())}
+        if not unwanted:
+            return plan
+        wanted = [argument for argument in wanted if argument not in unwanted]
+    return fixed
+
+
+def _is_everyday(leaf: Leaf, name: str) -> bool:
+    if not is_tunable(leaf.block, name):
+        return False
+    value = getattr(leaf.block, name)
+    return np.ndim(value) <= 1 and np.size(value) <= EVERYDAY_SIZE
+
+
+def _flaws(plan: Plan, wanted: list[Argument]) -> Iterator[tuple[Argument, str]]:
+    """The arguments for which a new value in memory would not act as one in the diagram does."""
+    storage = Storage(plan)
+    lets = (s for s in statements(lower(storage, plan.flat.outputs).tick) if isinstance(s, Let))
+    loaded = {let.node.value[0] for let in lets if let.node.op == "load"}
+    for path, name in wanted:
+        leaf = plan.leaves[path]
+        free = plan.slots[leaf].get(name)
+        if not is_tunable(leaf.block, name):
+            flaw = f"it is not a real number or an array of up to {MAX_SLOT_SIZE} that stands alone"
+        elif free is None:
+            flaw = "its value decides what code is written"
+        elif not free.all():
+            flaw = "its zeros are all that prevents an algebraic loop"
+        elif _shapes_start(storage, leaf, name):
+            flaw = "the block's initial state is worked out from it"
+        elif storage.parameters[leaf, name] not in loaded:
+            flaw = "no output or state depends on it"
+        else:
+            continue
+        yield (path, name), flaw
+
+
+def _shapes_start(storage: Storage, leaf: Leaf, name: str) -> bool:
+    plan, value = storage.plan, getattr(leaf.block, name)
+    starts_held = bool(leaf.controls or plan.timing.rates[leaf].offset)
+    start = storage.initial_state_of(leaf, leaf.block)
+    keys = [key for key in start if key[0] == "state" or starts_held]
+    if not keys:
+        return False
+    for other in (2 * value + 1, value / 3):
+        block = _unchecked_change(leaf.block, name, other)
+        try:
+            if not plan.accepts(leaf, block):
+                return True
+            moved = storage.initial_state_of(leaf, block)
+        except Exception:  # the block's own code depends on the value, and refuses this one
+            return True
+        if not all(np.array_equal(start[key], moved[key]) for key in keys):
+            return True
+    return False
+
+
+def _unchecked_change(block: Block, name: str, value: object) -> Block:
+    """Skips the constructor, which would refuse a lower limit that has passed the upper one."""
+    changed = copy.copy(block)
+    for key in vars(block).keys() - arguments_of(block).keys():
+        if isinstance(getattr(type(block), key, None), cached_property):
+            del vars(changed)[key]
+    vars(changed)[name] = value
+    return changed
+
+
+def _opening_paths(plan: Plan, fixed: Plan) -> Iterator[Argument]:
+    """The zeros, such as a plant's D, that would make a block feed through if they could change."""
+
+    def needs(owner: Plan, path: str) -> list[int]:
+        return [len(owner.needs(element)) for element in owner.outputs_of(owner.leaves[path])]
+
+    for leaf, slots in plan.slots.items():
+        if needs(plan, leaf.path) != needs(fixed, leaf.path):
+            zeros = [name for name in slots if not np.all(getattr(leaf.block, name))]
+            yield from ((leaf.path, name) for name in zeros or slots)
