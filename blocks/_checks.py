@@ -12,6 +12,8 @@ from blockflow.model.block import Block
 def check_scalars(block: Block, *names: str) -> None:
     for name in names:
         value = getattr(block, name)
+        if np.shape(value) == (1,):
+            settle(block, name, value := float(value[0]))
         if not isinstance(value, float) or not np.isfinite(value):
             raise DiagramError(f"{name} must be one finite number, not {_shown(value)}")
 

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from blockflow.errors import DiagramError
-from blockflow.model.arguments import Numbers, Signal, shown
+from blockflow.model.arguments import Numbers, Signal, as_whole, shown
 from blockflow.model.block import Block, Icon
 
 from ._checks import check_vectors, settle
@@ -25,6 +25,8 @@ class _Rules(Block):
     def _check_rules(self, parameters: tuple[str, ...], *names: str) -> None:
         if isinstance(self.inputs, list):
             settle(self, "inputs", tuple(self.inputs))
+        elif isinstance(self.inputs, numbers.Real):
+            settle(self, "inputs", as_whole("inputs", self.inputs))
         for name in names:
             rule = getattr(self, name)
             if callable(rule):

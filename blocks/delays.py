@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 
+from blockflow.errors import DiagramError
 from blockflow.limits import MAX_STATE
 from blockflow.model.arguments import Numbers, Signal, as_duration
 from blockflow.model.block import Block, Icon
@@ -61,7 +62,7 @@ class Delay(Block):
         return x[self.samples - 1] if self.samples else u
 
     def update(self, t: Signal, x: Signal, u: Signal) -> Signal:
-        return x.push(u) if self.samples else x
+        return x.push(u) if self.samples else 0.0
 
     def icon(self) -> Icon:
         return Icon("fraction", "1", power("z", self.samples) or "1")
@@ -96,6 +97,8 @@ class TransportDelay(Block):
 
     def start(self) -> Signal:
         """The records before this tick, and the number of this tick's sample."""
+        if self.delay > MAX_STATE * self.dt:
+            raise DiagramError(f"its delay is over {MAX_STATE:,} ticks. Lengthen dt or its period.")
         return DelayLine(max(int(np.ceil(self._samples)), 1), as_signal(self.initial)), 0.0
 
     def output(self, t: Signal, x: Signal, u: Signal) -> Signal:
@@ -203,7 +206,7 @@ class MovingAverage(Block):
         return self._sums(x, u)[-1] / self.samples
 
     def update(self, t: Signal, x: Signal, u: Signal) -> Signal:
-        return tuple(x[i].push(total) for i, total in enumerate(self._sums(x, u)[:-1])) or x
+        return tuple(x[i].push(total) for i, total in enumerate(self._sums(x, u)[:-1])) or 0.0
 
     def _sums(self, lines: Signal, u: Signal) -> list[Signal]:
         """The sum over each window: its newest samples, and the last window from before them."""

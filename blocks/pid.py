@@ -56,7 +56,8 @@ class PID(Block):
     def _unlimited(self, x: Signal, u: Signal) -> Signal:
         integral, lagged = x
         proportional = (self.kp + PRESENT_SHARE[self.method] * self.dt * self.ki) * u
-        return proportional + integral + self._derivative_term(lagged, u)
+        # Grouped so that, without kd, a single sum waits for the input.
+        return proportional + (integral + self._derivative_term(lagged, u))
 
     def _derivative_term(self, lagged: Signal, u: Signal) -> Signal:
         if self.n is None:

@@ -85,7 +85,7 @@ class DiscreteResetIntegrator(_Reset, DiscreteIntegrator):
         return super().start(), 0.0
 
     def initial_output(self) -> Signal:
-        return super().start(), super().start()
+        return super().start()
 
     def output(self, t: Signal, x: Signal, u: Signal, *controls: Signal) -> Signal:
         return super().output(t, *self._after_reset(x, u, controls)), x[0]

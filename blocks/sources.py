@@ -70,6 +70,9 @@ class Step(Block):
     def validate(self) -> None:
         check_vectors(self, "before", "after", infinite=("time",))
 
+    def initial_output(self) -> Signal:
+        return self.before
+
     def output(self, t: Signal, x: None) -> Signal:
         reached = self.sample_number(t) >= _first_sample_from(self, self.time)
         return np.where(reached, self.after, self.before)

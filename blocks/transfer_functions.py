@@ -67,7 +67,8 @@ class TransferFunction(_Ratio):
     """
 
     def derivative(self, t: Signal, x: Signal, u: Signal) -> Signal:
-        return self._shifted(t, x, u)
+        # A plain gain has a state that it does not use, which should not add a pole at s = 0.
+        return self._shifted(t, x, u) if np.size(self.den) > 1 else (-x[0] / self.dt,)
 
     def icon(self) -> Icon:
         return ratio(self.num, self.den, "s")

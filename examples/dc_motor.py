@@ -36,4 +36,4 @@ drive.output(speed="motor.speed", current="motor.current", demand="speed_pi")
 
 result = drive.run(stop=0.6)
 print(f"speed {result['speed'][-1]:.1f} rad/s, peak current {result['current'].max():.2f} A")
-result.plot(path="dc_motor.png")
+result.plot(["speed"], ["demand", "current"], path="dc_motor.png")

@@ -43,4 +43,4 @@ loop.output(y="pendulum", u="motor")
 
 result = loop.run(stop=4)
 print(f"gain {K.round(2)}; the angle goes from 0.6 to {result['y'][-1, 0]:.1e} rad")
-result.plot(path="pendulum.png")
+result.plot(["y"], ["u"], path="pendulum.png")

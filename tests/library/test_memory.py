@@ -102,6 +102,20 @@ def test_an_integrator_resets_itself_through_its_state_without_a_loop(kind):
     assert_allclose(simulation.run(steps=7)["y"], [0, 1, 2, 0, 1, 2, 0])
 
 
+@pytest.mark.parametrize(
+    ("kind", "arguments", "first"),
+    [
+        (b.DiscreteResetIntegrator, {}, 3),
+        (b.DiscreteIntegrator, {"method": "backward", "upper": 2}, 2),
+        (b.DiscreteStateSpace, {"A": 0.5, "B": 1, "C": 2, "D": 1}, 6),
+        (b.Difference, {}, 0),
+    ],
+)
+def test_before_its_first_sample_a_block_shows_its_initial_output(respond, kind, arguments, first):
+    block = kind(**arguments, initial=3, period=2, offset=1)
+    assert respond(block, *[np.ones(2)] * len(block.input_names))[0] == first
+
+
 def test_a_ball_bounces_to_the_heights_of_theory():
     diagram = bf.Diagram("ball", dt=1e-4, solver_step=5e-5)
     diagram.add("gravity", b.Constant(-9.81))
@@ -120,12 +134,16 @@ def test_a_ball_bounces_to_the_heights_of_theory():
     ("block", "taps"),
     [
         (b.MovingAverage(5), [0.2] * 5 + [0]),
+        (b.MovingAverage(1), [1, 0, 0, 0, 0, 0]),
+        (b.Delay(0), [1, 0, 0, 0, 0, 0]),
+        (b.TransferFunction(3, 2), [1.5, 0, 0, 0, 0, 0]),
         (b.TransportDelay(3), [0, 0, 0, 1, 0, 0]),
         (b.TransportDelay(2.25), [0, 0, 0.75, 0.25, 0, 0]),
         (b.TransportDelay(0.25), [0.75, 0.25, 0, 0, 0, 0]),
     ],
 )
-def test_blocks_with_long_memories_linearise(block, taps):
+def test_blocks_without_feedback_linearise_to_their_taps_and_no_lasting_mode(block, taps):
     model = bf.linearize(sample_diagram(block, [1], dt=1))
     markov = [model.D, *(model.C @ np.linalg.matrix_power(model.A, k) @ model.B for k in range(5))]
     assert_allclose(np.ravel(markov), taps, atol=1e-15)
+    assert np.abs(np.linalg.eigvals(model.A)).max() < 0.5

@@ -20,7 +20,7 @@ def test_steps_and_impulses_fall_on_their_tick(respond, dt):
 
 def test_a_step_between_samples_waits_for_the_next(respond):
     assert_array_equal(respond(b.Step(1.000001), steps=4), [0, 0, 1, 1])
-    assert_array_equal(respond(b.Step(2, -1, period=2, offset=1), steps=5), [0, -1, -1, 1, 1])
+    assert_array_equal(respond(b.Step(2, -1, period=2, offset=1), steps=5), [-1, -1, -1, 1, 1])
     assert_array_equal(respond(b.Step([np.inf, -np.inf]), steps=2), [[0, 1], [0, 1]])
 
 
