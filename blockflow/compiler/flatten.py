@@ -169,7 +169,9 @@ class _Level:
             if self.parent and (
                 entry := self.entries.get(name) or self.parent.source(Port(self.name, name))
             ):
-                self.flat.aliases[self.prefix + name] = entry
+                # An input that is sampled or held is a signal of its own.
+                names = self.flat.signals if name in self.entries else self.flat.aliases
+                names[self.prefix + name] = entry
 
     def exit(self, name: str) -> Outlet | None:
         return self.exits.get(name) or self.source(Port(None, name))

@@ -19,6 +19,8 @@ class Overview:
     periods: dict[str, float | None]
     # Each algebraic loop, as signals in the direction of the wires.
     loops: list[list[str]]
+    # All the signals that each loop solves for, where `loops` names one way round it.
+    loop_members: list[set[str]]
     # The blocks that run in Python, with the line and the reason.
     callbacks: dict[str, str]
     # Faults that stand unless a callback returns a vector at its first call.
@@ -81,6 +83,7 @@ def overview_of(plan: Plan) -> Overview:
             leaf.path: None if leaf in moving else plan.timing.period_of(leaf) for leaf in leaves
         },
         loops=[loop.path for loop in plan.loops],
+        loop_members=[{str(e.outlet) for e in loop.elements} for loop in plan.loops],
         callbacks=callbacks,
         doubts=list(plan.doubts.values()),
     )
