@@ -9,7 +9,7 @@ from matplotlib import font_manager
 from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.patches import BoxStyle, Circle, FancyBboxPatch, Polygon
+from matplotlib.patches import Circle, FancyBboxPatch, Polygon
 from matplotlib.text import Text
 from matplotlib.transforms import Affine2D
 
@@ -53,7 +53,7 @@ def render(scene: Scene, page: Box, file_format: str) -> bytes:
 
 def _shape(shape: Shape) -> Artist:
     box = shape.box
-    corners = BoxStyle("round", pad=0, rounding_size=shape.radius)
+    corners = f"round,pad=0,rounding_size={shape.radius}"
     patch: Artist
     if shape.pointing:
         patch = Polygon(shape.triangle())

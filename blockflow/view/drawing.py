@@ -104,7 +104,7 @@ def _highlighted(structure: Structure, options: Options, wanted: list[str]) -> S
         fills, swatches = highlights.colour_rates(facts.periods)
         options = replace(options, fills=fills)
     if "loops" in wanted:
-        blocks, wires = highlights.mark_loops(structure, facts.loops)
+        blocks, wires = highlights.mark_loops(structure, facts.loop_members)
         options = replace(options, loop_blocks=blocks, loop_wires=wires)
     scene = lay_out(structure, options)
     highlights.add_legend(scene, swatches, len(facts.loops) if "loops" in wanted else None)

@@ -26,12 +26,12 @@ class _Level(NamedTuple):
 
 
 def mark_loops(
-    structure: Structure, loops: Sequence[Sequence[str]]
+    structure: Structure, loops: Sequence[set[str]]
 ) -> tuple[set[str], set[tuple[str, Port]]]:
     """The blocks and the wires that lie on the loops, as the layout's options name them."""
     levels = {level.prefix: level for level in _levels(structure, "", None)}
     blocks, wires = set(), set()
-    for loop in map(set, loops):
+    for loop in loops:
         members = {path for signal in loop for path in _lineage(signal.partition(".")[0])}
         blocks |= members
         for level in levels.values():

@@ -144,9 +144,11 @@ class Scene:
         self.branches += other.branches
         self.labels += other.labels
 
+    def boxes(self) -> list[Box]:
+        return [shape.box for shape in self.shapes] + [label.box for label in self.labels]
+
     def bounds(self) -> Box:
-        boxes = [shape.box for shape in self.shapes] + [label.box for label in self.labels]
-        points = [corner for box in boxes for corner in box.corners()]
+        points = [corner for box in self.boxes() for corner in box.corners()]
         return Box.around(points + [point for branch in self.branches for point in branch.points])
 
     def moved(self, dx: float, dy: float, facing: int = 1) -> "Scene":

@@ -55,9 +55,9 @@ def assign_heights(nodes: list[Node], strands: Strands) -> None:
         (foot, below), (head, above) = _edge(upper, BELOW), _edge(lower, ABOVE)
         gaps.append(Gap(foot, head, (below + _CLEARANCE + above) // GRID))
         wishes.append(Wish([foot], [head], _AIR))
-    pins = [pin for node in nodes for pin in node.pins]
-    lanes = [item for item in rank if isinstance(item, Lane)]
-    things = [*pins, *lanes, *((node, side) for node in nodes for side in (ABOVE, BELOW))]
+    holders: list[Pin | Lane] = [pin for node in nodes for pin in node.pins]
+    holders += [item for item in rank if isinstance(item, Lane)]
+    things = [*holders, *((node, side) for node in nodes for side in (ABOVE, BELOW))]
 
     wires = list(_wire_wishes(nodes, strands))
     heights = solve(things, gaps, wishes + wires)
@@ -69,7 +69,7 @@ def assign_heights(nodes: list[Node], strands: Strands) -> None:
         for wish in wires
     ]
     heights = solve(things, gaps, wishes + wires)
-    for holder in (*lanes, *pins):
+    for holder in holders:
         holder.y = GRID * heights[holder]
     for node in nodes:
         node.top, node.bottom = GRID * heights[node, ABOVE], GRID * heights[node, BELOW]

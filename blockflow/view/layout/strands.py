@@ -1,6 +1,6 @@
 """Joins blocks and lanes into strands that should run level, and stacks the strands."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from dataclasses import dataclass, field
 from itertools import product
 
@@ -123,7 +123,7 @@ class _Stacking:
             strand: defaultdict(list) for strand in strands.top_down
         }
         # What it costs to have the first strand of a pair above the second.
-        self._dislike: Counter[tuple[Strand, Strand]] = Counter()
+        self._dislike: dict[tuple[Strand, Strand], float] = defaultdict(float)
         for net in nets_of(nodes):
             self._add_passages(net)
             self._add_habits(net)
@@ -214,9 +214,9 @@ class _Stacking:
                 shared = [c for c in self._passages[strand] if c in self._passages[other]]
                 self._effort += 1 + len(self._passages[strand]) // 8
                 self._rank[strand] = i - 0.5
-                above = self._dislike[strand, other] + self._tangle(strand, other, shared)
+                above = self._dislike.get((strand, other), 0) + self._tangle(strand, other, shared)
                 self._rank[strand] = i + 0.5
-                below = self._dislike[other, strand] + self._tangle(strand, other, shared)
+                below = self._dislike.get((other, strand), 0) + self._tangle(strand, other, shared)
                 costs.append(round(costs[-1] + below - above, 3))
             place = min(range(len(costs)), key=lambda i: (costs[i], abs(i - place)))
         return [*others[:place], strand, *others[place:]]

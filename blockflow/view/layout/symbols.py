@@ -224,7 +224,7 @@ class Terminal(Symbol):
 
     def draw(self, node: Node) -> Scene:
         if node.pinned:
-            label = Label(one_line(node.name), (0.0, node.middle - 10), SIGNAL)
+            label = Label(one_line(node.name), (0.0, node.middle - 9), PORT)
             self.half_width = label.box.right
         else:
             side = 1 if node.inputs else -1
@@ -249,7 +249,7 @@ class Frame(Symbol):
         super().__init__(look)
         bounds = Box.around([*inside.bounds().corners(), *((0, y) for y in ports.values())])
         top = math.floor(bounds.top / GRID) * GRID - 30
-        self.height = math.ceil(bounds.bottom / GRID) * GRID + 20 - top
+        self.height = math.ceil(bounds.bottom / GRID) * GRID + 10 - top
         self.half_width = width / 2
         self._inside = inside.moved(-self.half_width, -top)
         self._inside.labels.append(beside(name, 8 - self.half_width, 13, 1, TITLE))
@@ -288,7 +288,7 @@ def draw_node(node: Node) -> Scene:
     """The symbol of a node with its lettering and its loose ends. This sets the x of its pins."""
     symbol = node.symbol
     scene = symbol.draw(node)
-    if symbol.shows_name_below:
+    if symbol.shows_name_below and not _is_captioned(node):
         scene.labels.append(Label(one_line(node.name), (0.0, node.bottom + 10), NAME))
     for pin in node.pins:
         if not pin.upright:
@@ -306,7 +306,7 @@ def _lettering_of_output(pin: Pin) -> Scene:
     start = node.symbol.half_width + (9 if node.symbol.is_summer else 6)
     y = node.middle if pin.upright else pin.y
     captions = [(caption, SIGNAL) for caption in net.captions]
-    if node.symbol.is_summer and node.name not in net.captions:
+    if node.symbol.is_summer and not _is_captioned(node):
         captions.insert(0, (node.name, NAME))
     scene, x = Scene(), start
     for text, font in captions:
@@ -319,6 +319,11 @@ def _lettering_of_output(pin: Pin) -> Scene:
         points = ((pin.x, y), (pin.x + _STUB, y))
         scene.branches.append(Branch(net.signal, points, arrow=False))
     return scene
+
+
+def _is_captioned(node: Node) -> bool:
+    """Whether the name of a block already stands on its output."""
+    return any(pin.net and node.name in pin.net.captions for pin in node.outputs)
 
 
 def _open_port(points: tuple[tuple[float, float], ...]) -> Scene:

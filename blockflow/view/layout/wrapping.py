@@ -98,7 +98,7 @@ class _Fold:
         """For the heights of the wires that are free to turn down early, the x where they do."""
         row_start, row_end = self._cuts[cut - 1] if cut else -math.inf, self._cuts[cut]
         wires = [Box.around(ends) for branch in scene.branches for ends in pairwise(branch.points)]
-        obstacles = [*wires, *(item.box for item in (*scene.shapes, *scene.labels))]
+        obstacles = wires + scene.boxes()
         turns: dict[float, float] = {}
         for y in reversed(self._heights[cut]):
             wire = next(w for w in wires if w.top == y and w.left < row_end < w.right)

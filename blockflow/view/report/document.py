@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from blockflow.atomic import PathLike
 from blockflow.model.structure import Structure
+from blockflow.view.drawing import draw
 from blockflow.view.report.page import write_page
 
 _PIXELS_PER_INCH = 96
@@ -52,8 +53,6 @@ def _item(item: Item) -> str:
         rows += [_row("td", row) for row in item.rows]
         return f"<table>{''.join(rows)}</table>"
     if isinstance(item, Structure):
-        from blockflow.view.drawing import draw
-
         return f"<figure>{draw(item).svg}</figure>"
     return f"<figure>{_image(item)}</figure>"
 

@@ -1,0 +1,134 @@
+"""The report of a run: the diagram, with every signal a click away."""
+
+import json
+from collections.abc import Iterator
+from html import escape
+from importlib.resources import files
+from typing import Any
+
+import numpy as np
+
+from blockflow.atomic import PathLike, check_writable
+from blockflow.compiler.flatten import Flat, Outlet, flatten
+from blockflow.errors import DataError, DiagramError
+from blockflow.limits import MAX_DRAWN_PORTS, MAX_REPORT_ELEMENTS
+from blockflow.model.structure import Structure
+from blockflow.runtime.result import Result
+from blockflow.view.drawing import Drawing
+from blockflow.view.layout.picture import Options, lay_out, size_of
+from blockflow.view.report.page import asset, write_page
+from blockflow.view.report.samples import pack, stride_for
+
+_OPTIONS = Options(with_values=True)
+_MOST_PORTS_IN_ALL_PICTURES = 5 * MAX_DRAWN_PORTS
+
+
+def write_run_report(
+    path: PathLike, diagram: Structure, result: Result, *, failure: BaseException | None = None
+) -> None:
+    """Write one HTML file from a `result` that was recorded with `record="*"`.
+
+    `failure` is the error that ended the run, if `result` holds only the rows before it.
+    """
+    check_writable(path)
+    flat = flatten(diagram)
+    recorded = _recorded_outlets(flat, result)
+    levels = list(_levels(diagram))
+    wires = [wire for level in levels for wire in level["wires"]]
+    outlets = flat.aliases | flat.signals | flat.inputs
+    number = {outlet: i for i, outlet in enumerate(recorded)}
+    source_of = {wire: number[outlets[wire]] for wire in wires if outlets.get(wire) in number}
+    outputs = {name: number[o] for name, o in flat.outputs.items() if o in number}
+
+    tables = [_columns(result[name]) for name in recorded.values()]
+    stride = stride_for(len(result), sum(len(table[:MAX_REPORT_ELEMENTS]) for table in tables))
+    ticks = np.rint(result.t[:2] / result.dt).astype(int).tolist()
+    data = {
+        "rows": len(result),
+        "stride": stride,
+        "dt": result.dt,
+        "firstTick": ticks[0] if ticks else 0,
+        "ticksPerRow": ticks[1] - ticks[0] if len(ticks) == 2 else 1,
+        "levels": levels,
+        "wires": list(source_of.items()),
+        "outputs": list(outputs.items()),
+        "signals": [
+            {
+                "held": name in result.held,
+                "width": len(table),
+                "elements": [pack(column, stride) for column in table[:MAX_REPORT_ELEMENTS]],
+            }
+            for name, table in zip(recorded.values(), tables, strict=True)
+        ],
+    }
+    widest = max(map(len, tables), default=0)
+    notices = _notices(result, failure, stride, widest, len(wires) - len(source_of))
+    # No name can end the script if there is no "<" in it.
+    text = json.dumps(data).replace("<", "\\u003c")
+    body = [
+        f'<p class="extent">{_extent(result)}</p>',
+        *(f'<p class="notice">{escape(notice)}</p>' for notice in notices),
+        asset("run.html"),
+        f'<script type="application/json" id="data">{text}</script>',
+    ]
+    plotly = files("plotly").joinpath("package_data/plotly.min.js").read_text(encoding="utf-8")
+    scripts = [plotly, *map(asset, ("signals.js", "plot.js", "run.js"))]
+    write_page(path, diagram.name, "\n".join(body), scripts)
+
+
+def _recorded_outlets(flat: Flat, result: Result) -> dict[Outlet, str]:
+    """One recorded name for each distinct signal."""
+    try:
+        return {flat.find(name): name for name in result.names}
+    except DiagramError as error:
+        raise DataError(f"This result is not from a run of '{flat.name}'. {error}") from None
+
+
+def _columns(values: Any) -> Any:
+    return np.atleast_2d(values.T)
+
+
+def _levels(diagram: Structure) -> Iterator[dict[str, Any]]:
+    """The diagram and each of its subsystems, outermost first."""
+    queue: list[tuple[Structure, str, str, int | None]] = [(diagram, diagram.name, "", None)]
+    ports = 0
+    for number, (structure, name, prefix, parent) in enumerate(queue):
+        level = {"name": name, "prefix": prefix, "parent": parent, "svg": None}
+        wires = [prefix + port for port in structure.input_names]
+        for child, part in structure.blocks.items():
+            wires += [f"{prefix}{child}.{port}" for port in part.output_names]
+            if isinstance(part, Structure):
+                queue.append((part, child, f"{prefix}{child}/", number))
+        if ports < _MOST_PORTS_IN_ALL_PICTURES:
+            try:
+                level["svg"] = Drawing(lay_out(structure, _OPTIONS, prefix), name).svg
+                ports += size_of(structure, _OPTIONS.is_open)[1]
+            except DiagramError:  # too large to draw; the page lists its signals all the same
+                pass
+        yield level | {"wires": wires}
+
+
+def _extent(result: Result) -> str:
+    if not len(result):
+        return "The run has no rows."
+    rows = f"{len(result):,} row{'s' * (len(result) != 1)}"
+    ending = " A stop condition ended the run." if result.stopped else ""
+    return f"{rows}, t = {result.t[0]:.12g} to {result.t[-1]:.12g}, dt = {result.dt:.12g}.{ending}"
+
+
+def _notices(
+    result: Result, failure: BaseException | None, stride: int, widest: int, unrecorded: int
+) -> Iterator[str]:
+    """Every way in which the report shows less than a whole run."""
+    if failure is not None:
+        yield f"The run did not reach its end. {str(failure) or 'It was interrupted.'}"
+    if stride > 1:
+        yield (
+            f"This run is too long to keep whole. The slider moves {stride:,} rows at a time. "
+            "Of the rows between, plots show only the least and the greatest, so no peak is lost. "
+            "Report a shorter run to see every tick."
+        )
+    if widest > MAX_REPORT_ELEMENTS:
+        yield f"Only the first {MAX_REPORT_ELEMENTS} elements of a vector are kept."
+    if unrecorded:
+        yield f'Wires that were not recorded: {unrecorded:,}. record="*" records every signal.'

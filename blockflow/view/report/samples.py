@@ -1,0 +1,40 @@
+"""Chooses and packs the samples that a run's report carries."""
+
+import base64
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from blockflow.limits import MAX_REPORT_VALUES
+
+# A thinned stretch keeps three samples, each with its row number.
+_VALUES_PER_STRETCH = 6
+
+
+def stride_for(rows: int, columns: int) -> int:
+    """The length of the stretches into which a run is cut: 1 if all of it fits."""
+    if rows * columns <= MAX_REPORT_VALUES:
+        return 1
+    return math.ceil(rows / max(1, MAX_REPORT_VALUES // (_VALUES_PER_STRETCH * columns)))
+
+
+def pack(values: NDArray[np.float64], stride: int) -> dict[str, Any]:
+    """One element of a signal, as the page reads it. `rows` is None if all are there."""
+    if stride == 1:
+        return {"rows": None, "values": _base64(values)}
+    rows = kept_rows(values, stride)
+    return {"rows": _base64(rows), "values": _base64(values[rows])}
+
+
+def kept_rows(values: NDArray[np.float64], stride: int) -> NDArray[np.intp]:
+    """The first, the least and the greatest sample of each stretch, and the last of all."""
+    stretches = np.pad(values, (0, -len(values) % stride), mode="edge").reshape(-1, stride)
+    starts = np.arange(0, len(values), stride)
+    extremes = (starts + stretches.argmin(axis=1), starts + stretches.argmax(axis=1))
+    return np.unique(np.concatenate([starts, *extremes, [len(values) - 1]]))
+
+
+def _base64(numbers: NDArray[Any]) -> str:
+    return base64.b64encode(numbers.astype("<f8").tobytes()).decode()

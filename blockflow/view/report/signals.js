@@ -1,0 +1,116 @@
+"use strict";
+// The recorded samples: finding them, thinning them and wording them.
+
+const run = JSON.parse(document.getElementById("data").textContent);
+
+function tickOf(row) {
+  return run.firstTick + row * run.ticksPerRow;
+}
+
+function timeOf(row) {
+  return tickOf(row) * run.dt;
+}
+
+function rowNear(time) {
+  return (time / run.dt - run.firstTick) / run.ticksPerRow;
+}
+
+function decode(base64) {
+  const text = atob(base64);
+  const bytes = new DataView(new ArrayBuffer(text.length));
+  for (let i = 0; i < text.length; i++) bytes.setUint8(i, text.charCodeAt(i));
+  return new Float64Array(text.length / 8).map((_, i) => bytes.getFloat64(8 * i, true));
+}
+
+/** One element of a signal. A long run keeps only some of its rows. */
+class Series {
+  constructor({ rows, values }) {
+    this.rows = rows === null ? null : decode(rows);
+    this.values = decode(values);
+  }
+
+  rowOf(index) {
+    return this.rows ? this.rows[index] : index;
+  }
+
+  /** The index of the last sample that is not after `row`, or else 0. */
+  indexAt(row) {
+    let low = 0;
+    let high = this.values.length - 1;
+    while (low < high) {
+      const middle = Math.ceil((low + high) / 2);
+      if (this.rowOf(middle) <= row) low = middle;
+      else high = middle - 1;
+    }
+    return low;
+  }
+
+  /** Few enough samples to draw quickly, with every peak between the two rows, and both ends. */
+  outline(fromRow, toRow, stretches) {
+    const last = this.values.length - 1;
+    const from = this.indexAt(fromRow);
+    const to = Math.min(this.indexAt(toRow) + 1, last);
+    const length = Math.ceil((to - from + 1) / stretches);
+    const kept = new Set([0, from, to, last]);
+    for (let start = from; start <= to; start += length) {
+      let least = start;
+      let greatest = start;
+      for (let i = start; i < start + length && i <= to; i++) {
+        if (this.values[i] < this.values[least]) least = i;
+        if (this.values[i] > this.values[greatest]) greatest = i;
+      }
+      kept.add(start).add(least).add(greatest);
+    }
+    const indices = last < 0 ? [] : [...kept].sort((a, b) => a - b);
+    return {
+      x: indices.map((i) => timeOf(this.rowOf(i))),
+      y: indices.map((i) => this.values[i]),
+    };
+  }
+}
+
+class Signal {
+  #packed;
+  #elements;
+
+  constructor({ held, width, elements }) {
+    this.held = held;
+    this.width = width;
+    this.#packed = elements;
+  }
+
+  get elements() {
+    return (this.#elements ??= this.#packed.map((packed) => new Series(packed)));
+  }
+
+  at(row) {
+    return this.elements.map((series) => series.values[series.indexAt(row)]);
+  }
+
+  /** The value to ten digits. */
+  inFull(row) {
+    const texts = this.at(row).map((value) => String(Number(value.toPrecision(10))));
+    if (this.width > texts.length) texts.push("…");
+    return this.width === 1 ? texts[0] : `[${texts.join(", ")}]`;
+  }
+
+  /** The value in the little room beside a wire. */
+  inShort(row) {
+    const values = this.at(row);
+    if (this.width === 1) return shortNumber(values[0], 4);
+    const texts = values.map((value) => shortNumber(value, 2));
+    const choices = [`[${texts.join(", ")}]`, `[${texts[0]}, …]`, "[…]"];
+    return choices.find((text) => text.length <= 11);
+  }
+}
+
+function shortNumber(value, digits) {
+  const size = Math.abs(value);
+  const plain = size === 0 || (size >= 1e-3 && size < 1e6);
+  const text = plain
+    ? String(size >= 10 ** digits ? Math.round(value) : Number(value.toPrecision(digits)))
+    : value.toExponential(digits - (size > 1e-99 && size < 1e100 ? 2 : Math.min(3, digits)));
+  return text.replace("e+", "e").replace(/^-/, "−");
+}
+
+const signals = run.signals.map((packed) => new Signal(packed));
