@@ -2,7 +2,7 @@
 
 from pathlib import Path as _Path
 
-from blockflow.diagram import Diagram, load
+from blockflow.diagram import Diagram, load, sweep
 from blockflow.errors import (
     BlockflowError,
     BlockflowWarning,
@@ -15,9 +15,12 @@ from blockflow.files.registry import load_plugin
 from blockflow.files.tables import Table, read_table
 from blockflow.model.arguments import Numbers
 from blockflow.model.block import Block, Icon
+from blockflow.runtime.linearize import LinearModel, linearize
 from blockflow.runtime.result import Result
 from blockflow.runtime.simulation import Simulation
 from blockflow.runtime.snapshot import Snapshot
+from blockflow.runtime.sweep_result import SweepResult
+from blockflow.runtime.trim import Equilibrium, trim
 from blockflow.symbolic.delay_line import DelayLine
 from blockflow.view.scope import Scope
 
@@ -29,18 +32,24 @@ __all__ = [
     "DelayLine",
     "Diagram",
     "DiagramError",
+    "Equilibrium",
     "Icon",
     "Interrupted",
+    "LinearModel",
     "Numbers",
     "Result",
     "Scope",
     "Simulation",
     "SimulationError",
     "Snapshot",
+    "SweepResult",
     "Table",
+    "linearize",
     "load",
     "load_plugin",
     "read_table",
+    "sweep",
+    "trim",
 ]
 
 # In a checkout, blocks/ and diagrams/ stand beside this package and not inside it.

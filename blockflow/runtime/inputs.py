@@ -1,5 +1,6 @@
 """The values that a caller gives to a diagram's inputs."""
 
+import copy
 from collections.abc import Mapping
 from typing import Any
 
@@ -39,6 +40,12 @@ class Feed:
         }
         self.widths = {name: known[name] or table.shape[1] for name, table in self.tables.items()}
         self.lengths = {name: len(table) for name, table in self.tables.items() if len(table) != 1}
+
+    def from_row(self, start: int) -> "Feed":
+        rest = copy.copy(self)
+        rest.lengths = {name: length - start for name, length in self.lengths.items()}
+        rest.tables = {n: t[start:] if n in self.lengths else t for n, t in self.tables.items()}
+        return rest
 
     def length(self) -> int | None:
         """The number of ticks that the inputs cover, if they agree on one."""

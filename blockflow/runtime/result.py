@@ -72,13 +72,12 @@ class Result:
     def to_pandas(self) -> Any:
         """A DataFrame with `t` as its index. A vector becomes the columns name[0], name[1], …"""
         pandas = import_extra("pandas", "pandas", "Result.to_pandas")
-        labels, columns = [], [np.empty((len(self), 0))]
-        for name, values in self._signals.items():
-            vector = values.ndim > 1
-            labels += [f"{name}[{i}]" for i in range(values.shape[1])] if vector else [name]
-            columns.append(values if vector else values[:, None])
+        columns = [np.column_stack([values]) for values in self._signals.values()]
+        labels = element_names({n: c.shape[1] for n, c in zip(self.names, columns, strict=True)})
         index = pandas.Index(self.t, name="t")
-        return pandas.DataFrame(np.hstack(columns), index=index, columns=labels)
+        return pandas.DataFrame(
+            np.hstack([np.empty((len(self), 0)), *columns]), index=index, columns=labels
+        )
 
 
 def signal_named(signals: Mapping[str, Array], name: str) -> Array:
@@ -98,3 +97,11 @@ def columns_of(widths: Mapping[str, int]) -> dict[str, int | slice]:
         columns[name] = start if width == 1 else slice(start, start + width)
         start += width
     return columns
+
+
+def element_names(widths: Mapping[str, int]) -> list[str]:
+    return [
+        name if width == 1 else f"{name}[{index}]"
+        for name, width in widths.items()
+        for index in range(width)
+    ]

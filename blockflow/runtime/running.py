@@ -110,7 +110,7 @@ class Run:
         self.recording.keep(rows[:finished], self.start + done)
         if status > ir.STOPPED:
             session.recover(engine.program, status)
-            session.prepare(self.feed, done + finished)
+            session.prepare(self.feed.from_row(done + finished))
         if session.engine is not engine:
             self.recording.follow(session.engine)
         return status == ir.STOPPED

@@ -13,7 +13,7 @@ from blockflow.compiler.flatten import Leaf
 from blockflow.compiler.plan import Hints, Plan
 from blockflow.compiler.program import Program
 from blockflow.compiler.storage import Key, State
-from blockflow.errors import BlockflowWarning, DiagramError
+from blockflow.errors import BlockflowWarning, DiagramError, SimulationError
 from blockflow.model.arguments import as_whole
 from blockflow.model.block import Block, with_arguments
 from blockflow.model.structure import Structure
@@ -74,14 +74,16 @@ class Session:
         seed: int,
         record: tuple[str, ...],
         settings: Settings | None = None,
+        hints: Hints | None = None,
     ) -> None:
         self.base, self.backend, self.seed, self.record = base, backend, seed, record
         self.settings = settings or {}
         self.last_calls: dict[tuple[str, str], LastCall] = {}
         # What `for_simulation` gave, where that is not the block itself.
         self.resources: dict[str, Block] = {}
-        self._warned: set[str] = set()
-        self.engine = self._compile(base, self.settings, Hints())
+        # Whoever needs no warnings about callbacks leaves this unset.
+        self._warned: set[str] | None = None
+        self.engine = self._compile(base, self.settings, hints or Hints())
         self.reset()
 
     @property
@@ -92,6 +94,10 @@ class Session:
             name: width if settled or width > 1 or self.base.inputs[name] else None
             for name, width in self.engine.input_widths.items()
         }
+
+    def warn_from_now_on(self) -> None:
+        self._warned = set()
+        warn_of_callbacks(self.engine.plan, self._warned)
 
     def reset(self) -> None:
         self.resources.clear()
@@ -144,15 +150,15 @@ class Session:
         """Compile the present values in, so that a zero no longer counts as feeding through."""
         self._recompile(self.engine.plan.hints, slots=False)
 
-    def prepare(self, feed: Feed, row: int = 0) -> None:
-        """Fit the program to the widths of the inputs, and give it one row of them."""
+    def prepare(self, feed: Feed) -> None:
+        """Fit the program to the widths of the inputs, and give it their first row."""
         if any(self.engine.input_widths[name] != width for name, width in feed.widths.items()):
             hints = self.engine.plan.hints
             self._recompile(replace(hints, inputs={**hints.inputs, **feed.widths}))
         while True:
             engine = self.engine
             if 0 not in feed.lengths.values():
-                engine.machine.inputs[:] = feed.rows(row, 1, engine.input_widths).ravel()
+                engine.machine.inputs[:] = feed.rows(0, 1, engine.input_widths).ravel()
             if not engine.plan.doubts:
                 return
             if len(feed.widths) == len(engine.input_widths):
@@ -163,6 +169,20 @@ class Session:
                     self.recover(engine.program, status)
                     continue
             raise_faults(self.base.name, list(engine.plan.doubts.values()))
+
+    def rehearse(self) -> None:
+        """Try a tick and take it back, so that the callbacks have shown what they return."""
+        while self.engine.plan.callbacks:
+            machine = self.engine.machine
+            before = machine.memory.copy()
+            status = machine.run(1, machine.inputs, machine.outputs)[1]
+            if status <= ir.STOPPED:
+                machine.memory[:] = before
+                return
+            try:
+                self.recover(self.engine.program, status)
+            except SimulationError:
+                return  # the real tick meets it again
 
     def recover(self, program: Program, status: int) -> None:
         """Deal with a tick that did not finish: compile for new shapes, or raise its error."""
@@ -238,7 +258,8 @@ class Session:
         if plan.doubts and not plan.callbacks and hasattr(self, "engine") and self.engine.k:
             raise_faults(base.name, list(plan.doubts.values()))
         engine = Engine(plan, self.backend, self.record, self.last_calls)
-        warn_of_callbacks(plan, self._warned)
+        if self._warned is not None:
+            warn_of_callbacks(plan, self._warned)
         return engine
 
     def _recompile(self, hints: Hints, *, slots: bool = True) -> None:

@@ -59,6 +59,7 @@ class Simulation:
         base = as_structure(diagram)
         seed = as_seed(base.seed if seed is None else seed)
         self._session = Session(base, check_backend(backend), seed, as_names(record))
+        self._session.warn_from_now_on()
         self._stopped_at: int | None = None
 
     @property
