@@ -1,6 +1,6 @@
 """PID controllers."""
 
-from typing import Literal
+from typing import TYPE_CHECKING, Any, Literal, cast
 
 import numpy as np
 
@@ -11,7 +11,44 @@ from ._checks import check_limits, check_positive, check_vectors
 from ._signals import PRESENT_SHARE, as_signal, limited, spread
 
 
-class PID(Block):
+class _Controller(Block):
+    """Its state is the integral, and kd·u as it lags behind."""
+
+    # Each subclass lists these arguments itself, because their order differs.
+    if TYPE_CHECKING:
+        kp = ki = kd = n = lower = upper = anti_windup = kb = initial = cast(Any, None)
+
+        def _unlimited(self, x: Signal, u: Signal) -> Signal: ...
+
+    def validate(self) -> None:
+        check_vectors(self, "kp", "ki", "kd", "n", "kb", "initial", infinite=("lower", "upper"))
+        check_limits(self)
+        check_positive(self, "n")
+        check_positive(self, "kb", zero=True)
+
+    def start(self) -> Signal:
+        return as_signal(self.initial), 0.0
+
+    def output(self, t: Signal, x: Signal, u: Signal) -> Signal:
+        return limited(self._unlimited(x, u), self.lower, self.upper)
+
+    def _integral_rate(self, x: Signal, u: Signal, kb: Signal) -> Signal:
+        rate = self.ki * u
+        if self.anti_windup == "none" or (self.lower is None and self.upper is None):
+            return rate
+        unlimited = self._unlimited(x, u)
+        excess = unlimited - limited(unlimited, self.lower, self.upper)
+        if self.anti_windup == "clamp":
+            return np.where(excess * rate > 0, 0.0, rate)
+        return rate - kb * excess
+
+    @property
+    def _terms(self) -> str:
+        gains = {"P": self.kp, "I": self.ki, "D": self.kd}
+        return "".join(letter for letter, gain in gains.items() if np.any(gain)) or "PID"
+
+
+class PID(_Controller):
     """y(k) = kp·u(k) + I(k) + D(k), kept within the limits;  at rest before the first sample.
     I = the integral of ki·u, by method;  its state starts at initial
     D(k) = kd·(u(k) − u(k−1))/dt,  or with n:  D = n·(kd·u − the integral of D, by filter_method)
@@ -35,20 +72,11 @@ class PID(Block):
     kb: Numbers = 1.0
     initial: Numbers = 0.0
 
-    def validate(self) -> None:
-        _check(self)
-
-    def start(self) -> Signal:
-        return as_signal(self.initial), 0.0
-
-    def output(self, t: Signal, x: Signal, u: Signal) -> Signal:
-        return limited(self._unlimited(x, u), self.lower, self.upper)
-
     def update(self, t: Signal, x: Signal, u: Signal) -> Signal:
         integral, lagged = x
         # Where the integral feeds through, the correction acts on its own cause; this solves that.
         kb = self.kb / (1 + PRESENT_SHARE[self.method] * self.dt * self.kb)
-        rate = _integral_rate(self, u, self._unlimited(x, u), kb)
+        rate = self._integral_rate(x, u, kb)
         if self.n is None:
             return integral + self.dt * rate, self.kd * u
         return integral + self.dt * rate, lagged + self.dt * self._derivative_term(lagged, u)
@@ -66,10 +94,10 @@ class PID(Block):
         return (self.kd * u - lagged) * bandwidth
 
     def icon(self) -> Icon:
-        return Icon("box", f"{_terms(self)}(z)")
+        return Icon("box", f"{self._terms}(z)")
 
 
-class ContinuousPID(Block):
+class ContinuousPID(_Controller):
     """Y(s) = (kp + ki/s + kd·n·s/(s + n))·U(s), kept within the limits.
     y(0) = (kp + kd·n)·u(0) + initial.
 
@@ -88,17 +116,8 @@ class ContinuousPID(Block):
     kb: Numbers = 1.0
     initial: Numbers = 0.0
 
-    def validate(self) -> None:
-        _check(self)
-
-    def start(self) -> Signal:
-        return as_signal(self.initial), 0.0
-
-    def output(self, t: Signal, x: Signal, u: Signal) -> Signal:
-        return limited(self._unlimited(x, u), self.lower, self.upper)
-
     def derivative(self, t: Signal, x: Signal, u: Signal) -> Signal:
-        rate = _integral_rate(self, u, self._unlimited(x, u), self.kb)
+        rate = self._integral_rate(x, u, self.kb)
         return spread(rate, x[0]), self.n * (self.kd * u - x[1])
 
     def _unlimited(self, x: Signal, u: Signal) -> Signal:
@@ -106,26 +125,4 @@ class ContinuousPID(Block):
         return self.kp * u + integral + self.n * (self.kd * u - lagged)
 
     def icon(self) -> Icon:
-        return Icon("box", f"{_terms(self)}(s)")
-
-
-def _check(pid: PID | ContinuousPID) -> None:
-    check_vectors(pid, "kp", "ki", "kd", "n", "kb", "initial", infinite=("lower", "upper"))
-    check_limits(pid)
-    check_positive(pid, "n")
-    check_positive(pid, "kb", zero=True)
-
-
-def _integral_rate(pid: PID | ContinuousPID, u: Signal, unlimited: Signal, kb: Signal) -> Signal:
-    rate = pid.ki * u
-    if pid.anti_windup == "none" or (pid.lower is None and pid.upper is None):
-        return rate
-    excess = unlimited - limited(unlimited, pid.lower, pid.upper)
-    if pid.anti_windup == "clamp":
-        return np.where(excess * rate > 0, 0.0, rate)
-    return rate - kb * excess
-
-
-def _terms(pid: PID | ContinuousPID) -> str:
-    gains = {"P": pid.kp, "I": pid.ki, "D": pid.kd}
-    return "".join(letter for letter, gain in gains.items() if np.any(gain)) or "PID"
+        return Icon("box", f"{self._terms}(s)")
