@@ -282,10 +282,14 @@ class _Evaluation:
 
     def _pick(self, value: Any, indices: list[ast.expr]) -> Any:
         array = call(np.atleast_1d, value)
-        if len(indices) > array.ndim:
-            raise ValueError(f"A value of shape {shape_of(value)} has too many indices")
+        if not 1 <= len(indices) <= array.ndim:
+            raise ValueError(
+                f"A value of shape {shape_of(value)} cannot take {len(indices)} indices"
+            )
         key = tuple(map(self._index, indices, array.shape))
-        self._spend(math.prod(array.shape[len(key) :]) * math.prod(shape_of(key[0]) or (1,)))
+        pairs = zip(array.shape, (*key, slice(None)), strict=False)
+        spans = [len(range(length)[index]) for length, index in pairs if isinstance(index, slice)]
+        self._spend(math.prod(spans) * max(math.prod(shape_of(index)) for index in key))
         picked = array[key]
         if len(shape_of(picked)) > 2 or 0 in shape_of(picked):
             raise ValueError(f"Indexing gives shape {shape_of(picked)}, which no signal has")

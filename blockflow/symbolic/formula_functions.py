@@ -89,7 +89,7 @@ _OF_ONE = (
     "arccosh arctanh exp exp2 expm1 log2 log10 log1p sqrt cbrt abs sign floor ceil trunc degrees "
     "radians sinc isnan isinf isfinite sum prod mean any all"
 )
-_OF_TWO = "atan2 arctan2 hypot pow mod fmod copysign minimum maximum heaviside"
+_OF_TWO = "atan2 arctan2 hypot pow mod fmod minimum maximum heaviside"
 
 FUNCTIONS: dict[str, Function] = {
     **{name: _numpy(getattr(np, name)) for name in _OF_ONE.split()},

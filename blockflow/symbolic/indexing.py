@@ -154,6 +154,7 @@ def _counter(table: Traced, side: str) -> Callable[[Node], Node]:
         refuse("it searches a table that does not rise")
 
     def passes(value: Node, entry: Node) -> Node:
+        current().spend(1)
         return g.op("not", g.op("le" if side == "left" else "lt", value, entry))
 
     if plain is None or length <= _SHORT_TABLE:

@@ -112,7 +112,7 @@ class _Explorer:
         token = ACTIVE.set(path)
         try:
             outcome = self.run()
-        except Exception as error:
+        except (Exception, SystemExit) as error:
             if not path.refusal and not isinstance(error, Untraceable) and path.needs_nan():
                 return _OnlyForNan()
             raise _explained(error, path) from None
@@ -152,7 +152,7 @@ class _Explorer:
         return None if tree is None else self.graph.const(math.nan)
 
 
-def _explained(error: Exception, path: Path) -> Untraceable:
+def _explained(error: BaseException, path: Path) -> Untraceable:
     line, text = place_in(reversed([*traceback.walk_tb(error.__traceback__)])), str(error)
     if known := path.refusal or (error if isinstance(error, Untraceable) else None):
         known.place = known.place or line

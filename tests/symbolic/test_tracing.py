@@ -265,6 +265,12 @@ def raises_on_a_branch(u, x):
     return u
 
 
+def exits_on_a_branch(u, x):
+    if u < 0:
+        raise SystemExit
+    return u
+
+
 def leaves_a_gap(u, x):
     if u > 0:
         y = 1
@@ -289,6 +295,7 @@ def mixes_masks(u, x):
         (cuts_off, 2, "whole numbers"),
         (never_ends, 1, "loop"),
         (raises_on_a_branch, 2, "ValueError on one branch: negative shape"),
+        (exits_on_a_branch, 2, "SystemExit"),
         (leaves_a_gap, 5, "UnboundLocalError"),
         (sums_under_a_mask, 1, "np.where"),
         (mixes_masks, 1, "np.where"),
