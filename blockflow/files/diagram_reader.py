@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import unicodedata
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -154,14 +155,17 @@ class _Load(Generic[S]):
                         structure.add(key, part, origin=node.origin)
         finally:
             self.depth -= 1
+        names = {form: name for name in structure.origins for form in _forms(name)}
+        names |= {name: name for name in structure.origins}
         for node in self.items(entries.get("wires"), "wires"):
             with self.noting(node):
                 chain = _name_in(node, "a wire")
                 self.budget.spend("values", 1 + chain.count("->"))
-                structure.connect(chain, origin=node.origin)
+                structure.connect(_as_declared(chain, names), origin=node.origin)
         for key, node in self.entries(entries.get("outputs"), "outputs").items():
             with self.noting(node):
-                structure.add_output(key, _name_in(node, f"output '{key}'"), node.origin)
+                source = _name_in(node, f"output '{key}'")
+                structure.add_output(key, _as_declared(source, names), node.origin)
         return structure
 
     def params(self, section: Node | None, scope: Scope, given: Mapping[str, Any]) -> bool:
@@ -353,6 +357,16 @@ def _name_in(node: Node, what: str) -> str:
     if not isinstance(node.content, str):
         raise DiagramError(f"{what} must be text. Put it in quotes if it holds ': ' or brackets.")
     return node.content
+
+
+def _forms(name: str) -> tuple[str, str]:
+    return unicodedata.normalize("NFC", name), unicodedata.normalize("NFD", name)
+
+
+def _as_declared(chain: str, names: Mapping[str, str]) -> str:
+    """Editors write é as one character or as two, and both look the same."""
+    ends = (end.strip().partition(".") for end in chain.split("->"))
+    return " -> ".join(names.get(name, name) + dot + port for name, dot, port in ends)
 
 
 def _timing(key: str, value: Any) -> float | None:

@@ -185,6 +185,8 @@ def _events(text: str, file: str, pure: bool) -> Iterator[tuple[str, Any]]:
         cure = (
             "Indent with spaces, not tabs."
             if "\t" in written
+            else "Replace the no-break spaces with plain ones."
+            if "\xa0" in text
             else "Check the indentation, and put text with any of [ ] { } , : * # in quotes."
         )
         raise _NotYaml(f"{file}:{line + 1}: this is not valid YAML: {problem}. {cure}") from None

@@ -116,7 +116,8 @@ def test_a_path_is_found_beside_the_file_that_wrote_it(save, write):
     )
     save(
         "top/a.yaml",
-        "params: {data: model.csv}\nblocks: {a: {file: lib/p}, b: {file: lib/p, params: {data: $data}}}",
+        "params: {data: model.csv}\n"
+        "blocks: {a: {file: lib/p}, b: {file: lib/p, params: {data: $data}}}",
     )
 
     def gains(params):
@@ -129,11 +130,13 @@ def test_a_path_is_found_beside_the_file_that_wrote_it(save, write):
 def test_an_experiment_runs_once_for_all_its_users(save):
     save(
         "trial.yaml",
-        "params: {n: 1}\nsteps: $n\nblocks: {u: {type: UniformNoise, low: 0, high: 1}}\noutputs: {u: u, y: u}",
+        "params: {n: 1}\nsteps: $n\n"
+        "blocks: {u: {type: UniformNoise, low: 0, high: 1}}\noutputs: {u: u, y: u}",
     )
     save(
         "a.yaml",
-        "params: {m: {fit: trial, memory: 1, params: {n: 20}}}\nblocks: {a: {type: P1, model: $m}, b: {type: P2, model: $m}}",
+        "params: {m: {fit: trial, memory: 1, params: {n: 20}}}\n"
+        "blocks: {a: {type: P1, model: $m}, b: {type: P2, model: $m}}",
     )
     runs = []
 
@@ -155,6 +158,11 @@ def test_windows_files_with_accents(write, encoding):
     assert (d.name, d.blocks["débit"].gain, d.origins["débit"].line) == ("ü", 2, 6)
 
 
+def test_an_accent_may_be_one_character_or_two(save):
+    d = read(save("a.yaml", "blocks: {\xe9: {type: Clock}}\noutputs: {y: e\u0301.y}"))
+    assert str(d.outputs["y"].source) == "\xe9.y"
+
+
 def test_every_part_knows_its_line(save):
     d = read(save("a.yaml", GAIN))
     origins = [d.origins["u"], d.origins["g"], d.wires[0].origin, d.outputs["y"].origin]
@@ -168,7 +176,15 @@ def test_a_long_file_reads_like_a_short_one(save):
 
 
 def test_all_faults_come_in_one_error(save):
-    text = "stpo: 1\ndt: 0\nblocks:\n  a: {type: Gian}\n  b: {type: Gain, gian: 1}\n  c: {type: Gain}\nwires: [a]"
+    text = """\
+stpo: 1
+dt: 0
+blocks:
+  a: {type: Gian}
+  b: {type: Gain, gian: 1}
+  c: {type: Gain}
+wires: [a]
+"""
     with pytest.raises(DiagramError) as caught:
         read(save("a.yaml", text))
     assert re.findall(r"a\.yaml:(\d)", str(caught.value)) == ["2", "3", "5", "6", "7", "8"]

@@ -256,6 +256,7 @@ def test_paths_and_options_are_checked(write):
         ("log.csv#decimals=comma", "Did you mean 'decimal'"),
         ("log.csv#decimal=dot", "point or comma"),
         ("log.csv#encoding=klingon", "klingon"),
+        ("log.csv#time=tim", "Did you mean 'time'"),
         (3, "by its path"),
     ]:
         with pytest.raises(DataError, match=message):
@@ -281,6 +282,16 @@ def test_a_workbook_with_a_cover_sheet_dates_and_units():
     with pytest.warns(BlockflowWarning, match="'Run 1' is read"):
         read_table("a.xlsx")["u"]
     assert read_table("a.xlsx", sheet="run 2")["u"] == read_table("a.xlsx#sheet=3")["u"] == 1.234
+
+
+def test_numbers_stored_as_text_beside_true_ones():
+    book = openpyxl.Workbook()
+    for row in (["u"], [0.1], ["1,234"]):
+        book.active.append(row)
+    book.save("a.xlsx")
+    with pytest.raises(DataError, match=r"row 3.*ambiguous"):
+        read_table("a.xlsx")["u"]
+    assert read_table("a.xlsx", decimal="comma")["u"].tolist() == [0.1, 1.234]
 
 
 @pytest.mark.parametrize(

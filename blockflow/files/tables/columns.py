@@ -25,6 +25,8 @@ class Columns:
         self.signals: list[Column] = []
         self._numbers = NumberReader(source, file, options.decimal)
         self._reversed = False
+        if options.time is not None and options.time.lower() != "none":
+            self.find(options.time)
 
     def matches(self, name: str) -> Sequence[Column]:
         columns = self.source.columns

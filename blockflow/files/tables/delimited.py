@@ -14,6 +14,8 @@ from blockflow.files.text import decode, unicode_encoding
 # The most common first: a few accented letters seldom tell code pages apart.
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp932", "gb18030", "cp949", "cp850", "mac_roman")
 _COMMENT_MARKS = ("#", "%", "//", "```")
+_REMARK = re.compile(r'(?<=\d)[ \t]+# [^"]*$')
+_JOINS_WORDS = re.compile(r'[":\[(]')
 # A quoted name, a date with its clock time, or a word with its unit.
 _SPACED_CELL = re.compile(
     r'"([^"]*)"|(\d[-/.\d]{5,9} \d\d?:[^ \t]+(?: [AP]M)?'
@@ -30,8 +32,9 @@ def read_delimited(data: bytes, file: str, encoding: str | None) -> Source:
             "CSV, TSV, .xlsx, .mat and .npz. Save it as one of these."
         )
     lines = text.split("\n")
+    marked = lines if any(mark in text for mark in _COMMENT_MARKS) else ()
     del text
-    comments = {i: line for i, line in enumerate(lines) if _is_comment(line.lstrip())}
+    comments = {i: line for i, line in enumerate(marked) if _is_comment(line.lstrip())}
     if declared := re.fullmatch(r'(?i)"?sep=(.)"?[,;]*', lines[0]):
         comments[0] = ""
     separator = declared[1] if declared else _separator(lines)
@@ -42,7 +45,11 @@ def read_delimited(data: bytes, file: str, encoding: str | None) -> Source:
         for i, line in comments.items()
         if i < 1000
     ]
-    numbered = ((i + 1, line) for i, line in enumerate(lines) if i not in comments)
+    numbered = (
+        (i + 1, _REMARK.sub("", line) if "#" in line else line)
+        for i, line in enumerate(lines)
+        if i not in comments
+    )
     if separator == " ":
         rows: Iterator[Row] = ((number, _split(line, " ")) for number, line in numbered)
     else:
@@ -132,21 +139,25 @@ def _split(line: str, separator: str) -> list[str]:
             return next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
         except (csv.Error, ValueError):
             return [line]
-    if line.isascii() and not re.search(r'[":\[(#]', line):
+    if line.isascii() and not _JOINS_WORDS.search(line):
         return line.split()
-    return [quoted or bare for quoted, bare in _SPACED_CELL.findall(line.partition(" # ")[0])]
+    return [quoted or bare for quoted, bare in _SPACED_CELL.findall(line)]
 
 
 def _separated(lines: Iterable[tuple[int, str]], separator: str, file: str) -> Iterator[Row]:
     remaining = iter(lines)
     for number, line in remaining:
         if '"' not in line:
-            yield number, line.partition(" # ")[0].split(separator) if line else []
+            yield number, line.split(separator) if line else []
             continue
         # A quoted cell may go on in the next lines, but must not swallow rows of data.
         while line.count('"') % 2 and _split(line + "\n", separator)[-1].endswith("\n"):
             more = next(remaining, (0, None))[1]
-            if more is None or (separator in more and is_data(more.split(separator)[0])):
+            if (
+                more is None
+                or line[10_000:]
+                or (separator in more and is_data(more.split(separator)[0]))
+            ):
                 raise DataError(f"{file}, row {number}: a quotation mark is not closed. Close it.")
             line += " " + more
         yield number, _split(line, separator)

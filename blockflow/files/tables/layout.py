@@ -21,7 +21,8 @@ from blockflow.limits import MAX_DATA_COLUMNS, MAX_DATA_VALUES
 Row: TypeAlias = tuple[int, list[str]]
 
 _HEAD_ROWS = 1000
-_CELLS_AT_ONCE = 30_000
+# So few that they are gone before the garbage collector has to look at them.
+_ROWS_AT_ONCE = 128
 _UNIT = re.compile(
     r"(?i)[\[(].*[\])]|.*[/°%].*|-*|units?|[kmµμunchd]?(s|m|g|v|a|w|n|k|l|pa|bar|hz|nm|ohm)"
     r"|sec(ond)?s?|min(ute)?s?|h(ou)?rs?|h|days?|deg ?[cf]?|c|rad|rpm|psi|ppm|volts?|counts?"
@@ -163,7 +164,7 @@ def _gather(
     pieces: list[list[str]] = [[] for _ in range(width)]
     numbers = array.array("q")
     repeated = header[0] if header else None
-    while chunk := list(itertools.islice(rows, 1 + _CELLS_AT_ONCE // width)):
+    while chunk := list(itertools.islice(rows, _ROWS_AT_ONCE)):
         kept = []
         for number, cells in chunk:
             if not "".join(cells).strip() or cells == repeated:

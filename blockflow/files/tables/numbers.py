@@ -1,8 +1,9 @@
 """Numbers as people and spreadsheets spell them."""
 
+import functools
+import itertools
 import re
 import unicodedata
-from collections.abc import Iterable
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from blockflow.model.arguments import shown
 
 SPREADSHEET_ERROR = re.compile(r"#(N/?[AV]|DIV/0!|[A-Z]+[!?])|#+$")
 
+_CELLS_AT_ONCE = 256
 _MISSING = re.compile(r"(?i)|[-+]?nan|n/?a|nat|null|none|missing|[-–—?.*]+|-?1\.#(ind|qnan)0*")
 _WORDS = {"true": 1.0, "false": 0.0, "on": 1.0, "off": 0.0, "inf": np.inf, "-inf": -np.inf}
 _EXPONENT = r"(?:[eEdD][-+]?\d+)?"
@@ -27,7 +29,9 @@ _TO_PYTHON = {
     "point": str.maketrans("dD", "ee", ", '’"),
     "comma": str.maketrans("dD,", "ee.", ". '’"),
 }
-_MARKED_CELL = re.compile(r"(?m)^[^\n.,]*[.,].*")
+_DOUBTFUL = r"[-+(−–－]?(?![0０])\d{1,3}[.,．，]\d{3}[-)]?$"
+_DOUBTFUL_CELL = re.compile(rf"(?m)^{_DOUBTFUL}")
+_OTHER_MARKED_CELL = re.compile(rf"(?m)^(?!{_DOUBTFUL})[^\n.,]*[.,].*")
 
 
 def is_missing(cell: str) -> bool:
@@ -52,14 +56,13 @@ class NumberReader:
             return column.cells
         decimal = self.decimal or _evidence(column) or self._decimal_from_file(column)
         mark, other = (".", ",") if decimal == "point" else (",", ".")
-        if other not in column.cells and "_" not in column.cells:
-            lines = column.cells.replace(mark, ".").split("\n")
-            try:
-                return np.array([line or "nan" for line in lines], float)
-            except ValueError:
-                pass
         cells = column.cells.split("\n")
-        values = np.array([self._value(cell, decimal, column, i) for i, cell in enumerate(cells)])
+        values = np.empty(len(cells))
+        for start in range(0, len(cells), _CELLS_AT_ONCE):
+            part = cells[start : start + _CELLS_AT_ONCE]
+            values[start : start + len(part)] = _plain(part, mark, other) or [
+                self._value(cell, decimal, column, i) for i, cell in enumerate(part, start)
+            ]
         if np.isnan(values).all() and (word := next((c for c in cells if not is_missing(c)), "")):
             raise DataError(
                 f"{self.file}: column '{column.name}' holds text, such as {shown(word)}, "
@@ -68,6 +71,8 @@ class NumberReader:
         return values
 
     def _value(self, cell: str, decimal: str, column: Column, index: int) -> float:
+        if not cell:
+            return np.nan
         text = _tidy(cell)
         if _SPELLINGS[decimal].fullmatch(text):
             return float(text.translate(_TO_PYTHON[decimal]))
@@ -79,14 +84,17 @@ class NumberReader:
             f"a number{why}. Correct it, or empty the cell to mark the value as missing."
         )
 
+    @functools.cached_property
+    def _marks_in_file(self) -> set[str]:
+        return {mark for column in self.source.columns if (mark := _evidence(column))}
+
     def _decimal_from_file(self, column: Column) -> str:
         text = str(column.cells)
-        marked = (match for match in _marked_cells(text) if _readings(_tidy(match[0])))
-        if not (doubtful := next(marked, None)):
+        if not (doubtful := ("." in text or "," in text) and _DOUBTFUL_CELL.search(text)):
             return "point"
-        others = {_evidence(other) for other in self.source.columns} - {None}
+        others = self._marks_in_file
         if len(others) == 1:
-            return str(others.pop())
+            return min(others)
         cell, semicolons = doubtful[0], self.source.separator == ";"
         place = f"{self.file}, {self.source.row(text.count(chr(10), 0, doubtful.start()))}"
         if not others and "." in cell and not semicolons and not _looks_grouped(text):
@@ -104,13 +112,23 @@ class NumberReader:
         )
 
 
-def _marked_cells(text: str) -> Iterable[re.Match[str]]:
-    return _MARKED_CELL.finditer(text) if "." in text or "," in text else ()
+def _plain(cells: list[str], mark: str, other: str) -> list[float] | None:
+    """The quick way, for cells that Python reads as they are meant."""
+    text = "\n".join(cells)
+    if other in text or "_" in text:
+        return None
+    try:
+        return list(map(float, cells if mark == "." else text.replace(mark, ".").split("\n")))
+    except ValueError:
+        return None
 
 
 def _evidence(column: Column) -> str | None:
     """The decimal mark of the first number that can be read in only one way."""
-    for match in _marked_cells(column.cells if isinstance(column.cells, str) else ""):
+    if not isinstance(text := column.cells, str) or not ("." in text or "," in text):
+        return None
+    # Where so many are no numbers, the column holds dates or remarks.
+    for match in itertools.islice(_OTHER_MARKED_CELL.finditer(text), 1000):
         if len(readings := _readings(_tidy(match[0]))) == 1:
             return readings[0]
     return None

@@ -2,6 +2,7 @@
 
 import datetime
 import io
+import math
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -62,9 +63,10 @@ def _rows(page: Any) -> Iterator[Row]:
 
 
 def _text(value: object) -> str:
-    if isinstance(value, float):
-        # With an exponent, the point of 1.234 cannot be taken for a mark between thousands.
-        return f"{value:.16e}"
+    if isinstance(value, float) and math.isfinite(value):
+        # With no point, a true number says nothing about the marks of those stored as text.
+        digits, exponent = f"{value:.16e}".replace(".", "").split("e")
+        return f"{digits}e{int(exponent) - 16}"
     if isinstance(value, datetime.timedelta):
         minutes, seconds = divmod(value.total_seconds(), 60)
         return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
