@@ -43,12 +43,14 @@ def run(arguments: argparse.Namespace) -> None:
     job = _Job(load_diagram(arguments), arguments)
     scope = Scope(*outputs.panels or job.names) if arguments.scope else None
     result, failure = job.simulate(everything=bool(arguments.report), watch=scope)
-    full = result
+    full = result, failure
     if arguments.report and isinstance(failure, SimulationError):
         result, failure = job.without_report(result, failure)
     names = job.names or list(result.names)
     if failure:
-        failure.add_note("The rows so far are kept." if len(result) else "There are no rows.")
+        failure.add_note(
+            "The results are the rows so far." if len(result) else "There are no rows."
+        )
         try:
             with suppress(BrokenPipeError):
                 if len(result):  # an empty file would only destroy the last good one
@@ -72,15 +74,15 @@ class _Job:
 
     def __init__(self, diagram: Diagram, arguments: argparse.Namespace) -> None:
         self.diagram, self._arguments = diagram, arguments
+        record = arguments.record or ([] if diagram.outputs else [EVERYTHING])
+        self.names = (
+            [] if EVERYTHING in record else list(dict.fromkeys([*diagram.outputs, *record]))
+        )
+        self._record = [*record, *(name for panel in arguments.panel for name in panel)]
         self.condition = None
-        self._record = [*arguments.record, *(name for panel in arguments.panel for name in panel)]
         if arguments.until is not None:
             self.condition = Condition(arguments.until, signals_of(diagram))
             self._record += self.condition.names
-        if not diagram.outputs and not self._record:
-            self._record = [EVERYTHING]
-        chosen = dict.fromkeys([*diagram.outputs, *self._record])
-        self.names = [] if EVERYTHING in chosen else list(chosen)
         self._repeatable = False
 
     def simulate(self, *, everything: bool, watch: Callable[[Result], object] | None) -> _Outcome:

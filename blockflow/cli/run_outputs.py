@@ -84,10 +84,10 @@ class Outputs:
         diagram: Diagram,
         result: Result,
         names: list[str],
-        full: Result,
+        full: tuple[Result, BaseException | None],
         tell: Callable[[str], None],
     ) -> None:
-        """`full` has every signal, for the report. Standard output is last, as it may be closed."""
+        """`full` is the report's run and its failure. Standard output is last: it may be closed."""
         signals = {name: result[name] for name in names}
         if self._out not in (None, _STANDARD_OUTPUT):
             save_result(self._out, result.t, signals)
@@ -100,7 +100,7 @@ class Outputs:
         if self._report:
             from blockflow.view.report import write_run_report
 
-            write_run_report(self._report, diagram, full)
+            write_run_report(self._report, diagram, full[0], failure=full[1])
             tell(f"Wrote {self._report}.")
         if self._out == _STANDARD_OUTPUT:
             save_result(self._out, result.t, signals)
