@@ -1,6 +1,9 @@
 """Writes the solution of a square linear system into a program."""
 
 from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
 
 from blockflow.compiler.builder import Builder
 from blockflow.compiler.program import Region
@@ -8,6 +11,8 @@ from blockflow.symbolic.graph import Node
 
 # A pivot this many rounding units of the terms that it was summed from is taken for zero.
 CANCELLATION = 1000.0
+# A constant matrix this far from singular is inverted once, while compiling.
+WELL_CLEAR = 1e-5
 
 
 def solve_loop_step(
@@ -23,6 +28,16 @@ def solve_loop_step(
         pivot = op("sub", 1.0, gains[0][0])
         size = op("add", 1.0, op("fabs", gains[0][0]))
         return [op("div", residual[0], pivot)], _stands_out(builder, pivot, size)
+
+    if all(gain.op == "const" for line in gains for gain in line):
+        matrix = np.eye(n) - [[gain.value for gain in line] for line in gains]
+        if np.isfinite(matrix).all() and np.linalg.norm(matrix, -2) > WELL_CLEAR * (
+            1 + np.abs(matrix).max()
+        ):
+            rows = (
+                map(partial(op, "mul"), row, residual) for row in np.linalg.inv(matrix).tolist()
+            )
+            return [graph.fold("add", terms, 0.0) for terms in rows], graph.const(True)
 
     system = _System(builder, n)
     for row, (line, right) in enumerate(zip(gains, residual, strict=True)):

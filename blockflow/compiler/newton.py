@@ -78,15 +78,20 @@ class _Search:
         step, regular = solve_loop_step(builder, list(zip(*columns, strict=True)), residual)
         size = graph.fold("add", (op("fabs", value) for value in residual), 0.0)
         best = builder.read(self.best)
+        lost = op("eq", best, math.inf)
+        # Where progress slows, rounding may be all that is left. Only then is it worth bounding.
+        quick = op("and", op("lt", size, op("mul", best, 0.25)), regular)
+        with builder.when(op("not", op("or", quick, lost))):
+            self._accept_if_negligible(residual, rounding_error(graph, varying, residual))
         improved = op("and", op("lt", size, best), regular)
         with builder.when(improved):
             self._advance(z, step, size)
         with builder.when(op("not", improved)):
-            lost = op("eq", best, math.inf)
             with builder.when(lost):
                 self._nudge(size)
-            with builder.when(op("not", lost)):
-                self._retreat(residual, rounding_error(graph, varying, residual))
+            searching = op("eq", builder.read(self.outcome), SEARCHING)
+            with builder.when(op("and", op("not", lost), searching)):
+                self._retreat()
 
     def _advance(self, z: list[Node], step: list[Node], size: Node) -> None:
         """Even the last step is taken: it squares the error, and makes `linearize` exact."""
@@ -126,20 +131,23 @@ class _Search:
             self.outcome, 0, op("select", op("lt", count, MAX_NUDGES), SEARCHING, GIVEN_UP)
         )
 
-    def _retreat(self, residual: list[Node], rounding: list[Node]) -> None:
-        """The step was too long, unless only rounding keeps the residual from falling."""
-        builder, op, graph = self.builder, self.op, self.builder.graph
+    def _accept_if_negligible(self, residual: list[Node], rounding: list[Node]) -> None:
+        op, graph = self.op, self.builder.graph
         unit = op("mul", op("epsilon"), ROUNDING_MARGIN)
         negligible = (
             op("and", op("le", op("fabs", value), op("mul", unit, bound)), graph.is_finite(bound))
             for value, bound in zip(residual, rounding, strict=True)
         )
-        solved = graph.fold("and", negligible, True)
+        with self.builder.when(graph.fold("and", negligible, True)):
+            self.builder.store(self.outcome, 0, SOLVED)
+
+    def _retreat(self) -> None:
+        """The step was too long: try half of it."""
+        builder, op = self.builder, self.op
         damping = op("mul", builder.read(self.damping), 0.5)
         builder.store(self.damping, 0, damping)
-        with builder.when(op("not", solved)):
-            for index in range(self.point.size):
-                step = op("mul", damping, builder.read(self.step, index))
-                builder.store(self.point, index, op("add", builder.read(self.base, index), step))
-        failing = op("select", op("lt", damping, LEAST_DAMPING), GIVEN_UP, SEARCHING)
-        builder.store(self.outcome, 0, op("select", solved, SOLVED, failing))
+        for index in range(self.point.size):
+            step = op("mul", damping, builder.read(self.step, index))
+            builder.store(self.point, index, op("add", builder.read(self.base, index), step))
+        with builder.when(op("lt", damping, LEAST_DAMPING)):
+            builder.store(self.outcome, 0, GIVEN_UP)

@@ -12,7 +12,7 @@ import numpy as np
 from blockflow.compiler.flatten import Leaf
 from blockflow.compiler.instant import IDLE, TRIAL
 from blockflow.compiler.plan import Plan
-from blockflow.compiler.state import Array
+from blockflow.compiler.state import Array, Piece, Shape
 from blockflow.compiler.template import STATE_METHODS, split_ports
 from blockflow.errors import BlockflowError
 from blockflow.limits import MAX_WIDTH
@@ -26,9 +26,10 @@ from blockflow.symbolic.plain import as_argument
 class LastCall:
     """A tick that is peeked at, looked into or tried again must not call impure code twice."""
 
-    # None: the call is owed to the next caller, whose arguments may have been widened.
-    arguments: bytes | None
+    arguments: bytes
     results: list[Array]
+    # It widened the state, so the next call asks the same with wider arguments.
+    owed: bool = False
 
 
 class NewShapes(Exception):
@@ -84,24 +85,37 @@ class Callbacks:
     ) -> list[float]:
         key, signature = (leaf.path, method), array("d", arguments).tobytes()
         last = self.last_calls.get(key)
-        if last and last.arguments in (signature, None):
+        # Wider arguments may well give wider results.
+        first = last is None or len(last.arguments) != len(signature)
+        if last and (last.arguments == signature or last.owed):
             results = last.results
         else:
             results = self._call(leaf, method, arguments)
-        self.last_calls[key] = LastCall(signature, results)
+        call = self.last_calls[key] = LastCall(signature, results)
         if method in STATE_METHODS:
-            results = self._as_state(leaf, method, results)
-        if [result.size for result in results] != sizes:
-            if last or (method == "output" and self._declared(leaf, results)):
-                got = ", ".join(str(result.size) for result in results)
-                raise _BadReturn(
-                    f"gives {got} numbers, not {', '.join(map(str, sizes))}. "
-                    "A signal keeps its width for the whole run"
-                )
-            self.last_calls[key].arguments = None
-            shapes = {(method, index): result.shape for index, result in enumerate(results)}
-            raise NewShapes(leaf.path, shapes)
-        return [number for result in results for number in result.ravel().tolist()]
+            pieces = self.plan.templates[leaf].state.pieces
+            shapes = [
+                _entry_shape(piece, result, method)
+                for piece, result in zip(pieces, results, strict=True)
+            ]
+            if shapes == [piece.shape for piece in pieces]:
+                return [
+                    n
+                    for p, r in zip(pieces, results, strict=True)
+                    for n in p.filled(r).ravel().tolist()
+                ]
+        elif [result.size for result in results] == sizes:
+            return [number for result in results for number in result.ravel().tolist()]
+        else:
+            shapes = [result.shape for result in results]
+        if not first or (method == "output" and self._declared(leaf, results)):
+            got = ", ".join(str(result.size) for result in results)
+            raise _BadReturn(
+                f"gives {got} numbers, not {', '.join(map(str, sizes))}. "
+                "A signal keeps its width for the whole run"
+            )
+        call.owed = method != "output"
+        raise NewShapes(leaf.path, {(method, index): shape for index, shape in enumerate(shapes)})
 
     def _call(self, leaf: Leaf, method: str, arguments: Sequence[float]) -> list[Array]:
         template, block = self.plan.templates[leaf], self.blocks[leaf]
@@ -126,22 +140,19 @@ class Callbacks:
         except ValueError as error:
             raise _BadReturn(str(error)) from None
 
-    def _as_state(self, leaf: Leaf, method: str, results: list[Array]) -> list[Array]:
-        """Scalars are widened to their piece. What would widen a piece keeps its own size."""
-        fitted = []
-        for piece, result in zip(self.plan.templates[leaf].state.pieces, results, strict=True):
-            width = result.size // (piece.length or 1)
-            if width == piece.width or (width == 1 and method != "derivative"):
-                fitted.append(piece.filled(result))
-            elif piece.width == 1 and width:
-                fitted.append(result[0] if piece.length else result)
-            else:
-                raise _BadReturn(f"gives {result.size} numbers for a state of {piece.size}")
-        return fitted
-
     def _declared(self, leaf: Leaf, results: list[Array]) -> bool:
         widths, ports = leaf.block.port_widths, zip(leaf.block.output_names, results, strict=True)
         return any(widths.get(name, result.size) != result.size for name, result in ports)
+
+
+def _entry_shape(piece: Piece, result: Array, method: str) -> Shape:
+    """The shape that a piece of state needs to take `result`: its own, unless it has to widen."""
+    width = result.size // (piece.length or 1)
+    if width == piece.width or (width == 1 and method != "derivative"):
+        return piece.shape
+    if piece.width != 1 or not width:
+        raise _BadReturn(f"gives {result.size} numbers for a state of {piece.size}")
+    return result.shape[1:] if piece.length else result.shape
 
 
 def _lenient(value: Any) -> Any:

@@ -57,9 +57,19 @@ class Dual:
     def __bool__(self) -> bool:
         return bool(self.value)
 
-    __add__, __radd__ = _operator("add"), _operator("add", reflected=True)
+    # The commonest operations are spelled out, which makes them several times quicker.
+    def __add__(self, other: Any) -> "Dual":
+        if isinstance(other, Dual):
+            return Dual(self.value + other.value, self.gradient + other.gradient)
+        return Dual(self.value + other, self.gradient)
+
+    def __mul__(self, other: Any) -> Any:
+        if isinstance(other, Dual):
+            return apply("mul", self, other)
+        return Dual(self.value * other, self.gradient * other)
+
+    __radd__, __rmul__ = __add__, __mul__
     __sub__, __rsub__ = _operator("sub"), _operator("sub", reflected=True)
-    __mul__, __rmul__ = _operator("mul"), _operator("mul", reflected=True)
     __truediv__, __rtruediv__ = _operator("div"), _operator("div", reflected=True)
     __neg__ = _operator("neg")
     __lt__, __le__, __eq__ = map(_comparison, ("__lt__", "__le__", "__eq__"))

@@ -205,6 +205,7 @@ class Session:
             plan.timing.dt,
             self.seed,
             snapshots.describe_blocks(plan),
+            snapshots.rates_of(plan),
             self.engine.state() if state is None else state,
             dict(self.settings),
             plan.hints,

@@ -20,6 +20,7 @@ class Snapshot:
     dt: float
     seed: int
     _blocks: dict[str, str] = field(repr=False)
+    _rates: dict[str, tuple[int, ...]] = field(repr=False)
     _state: State = field(repr=False)
     _settings: dict[str, dict[str, Any]] = field(repr=False)
     _hints: Hints = field(repr=False)
@@ -36,6 +37,7 @@ class Snapshot:
             "dt": self.dt,
             "seed": self.seed,
             "blocks": self._blocks,
+            "rates": self._rates,
             "state": {key: (a.shape, a.astype("<f8").tobytes()) for key, a in self._state.items()},
             "settings": {
                 path: {n: v.tolist() if isinstance(v, np.ndarray) else v for n, v in values.items()}
@@ -53,6 +55,7 @@ class Snapshot:
             )
         self.k, self.dt, self.seed = stored["k"], stored["dt"], stored["seed"]
         self._blocks, self._settings = stored["blocks"], stored["settings"]
+        self._rates = stored["rates"]
         self._hints = Hints(stored["input_widths"], stored["callback_shapes"])
         self._state = {
             key: np.frombuffer(data, "<f8").astype(float).reshape(shape)
@@ -73,6 +76,10 @@ def describe_blocks(plan: Plan) -> dict[str, str]:
     }
 
 
+def rates_of(plan: Plan) -> dict[str, tuple[int, ...]]:
+    return {leaf.path: tuple(plan.timing.rates[leaf]) for leaf in plan.flat.leaves}
+
+
 def check_blocks(snapshot: Snapshot, plan: Plan) -> None:
     ours, theirs = describe_blocks(plan), snapshot._blocks
     for path in sorted(ours.keys() | theirs.keys()):
@@ -84,11 +91,12 @@ def check_blocks(snapshot: Snapshot, plan: Plan) -> None:
 def check_state(snapshot: Snapshot, plan: Plan, fresh: State) -> None:
     if snapshot.dt != plan.timing.dt:
         raise misfit(f"its dt is {snapshot.dt:.12g}, and not {plan.timing.dt:.12g}")
+    for path, _ in sorted(rates_of(plan).items() - snapshot._rates.items()):
+        raise misfit(f"'{path}' has another period or offset")
     for key in fresh.keys() | snapshot._state.keys():
         shapes = [state[key].shape if key in state else None for state in (fresh, snapshot._state)]
         if key[0] != "guess" and shapes[0] != shapes[1]:
-            what = "period" if None in shapes and key[0] == "held" else "size of state or signal"
-            raise misfit(f"'{key[1]}' has another {what}")
+            raise misfit(f"'{key[1]}' has a state or a signal of another size")
 
 
 def misfit(reason: str) -> DiagramError:

@@ -1,6 +1,7 @@
 """Equilibria of a diagram."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +18,7 @@ from blockflow.runtime.snapshot import Snapshot
 
 MAX_ITERATIONS = 100
 TOLERANCE = 1e-9
+STALLED = 1 - 1e-6
 ROUNDING = 1000 * np.finfo(float).eps
 
 
@@ -83,12 +85,8 @@ class _Problem:
         self.rows = np.flatnonzero((np.arange(len(self.targets)) < n) | ~np.isnan(self.targets))
 
     def solve(self) -> tuple[Array, Image]:
-        start = np.concatenate([self.period.x, self.period.u])
         first_miss = None
-        # Where the start has no usable slope (√h at 0, u² at 0), a point beside it may.
-        for shift in (0.0, 0.1, -0.1, 1.0):
-            point = start.copy()
-            point[self.free] += shift * (1 + np.abs(point[self.free]))
+        for point in self._starts():
             try:
                 point, image = self._descend(point)
             except SimulationError as error:
@@ -101,6 +99,18 @@ class _Problem:
             f"No equilibrium was found: {first_miss} Check that one exists within the limits, "
             "or start nearer to it, from a simulation that has run."
         )
+
+    def _starts(self) -> Iterator[Array]:
+        """Where the present state has no usable slope (√h or u² at 0), a point beside it may."""
+        x, u = self.period.x, self.period.u
+        start = np.r_[x, u]
+        yield start
+        with suppress(SimulationError):
+            yield np.r_[self.period(x, u).values[: len(x)], u]
+        for shift in (0.1, -0.1, 1.0):
+            point = start.copy()
+            point[self.free] += shift * (1 + np.abs(point[self.free]))
+            yield point
 
     def _descend(self, point: Array) -> tuple[Array, Image]:
         image = self._image(point)
@@ -115,12 +125,13 @@ class _Problem:
             step = np.linalg.lstsq(slopes / rows[:, None] / columns, -residual / rows, rcond=None)[
                 0
             ]
-            better = self._search(
-                point, step / columns, rows, float(np.linalg.norm(residual / rows))
-            )
+            size = float(np.linalg.norm(residual / rows))
+            better = self._search(point, step / columns, rows, size)
             if better is None:
                 break
             point, image = better
+            if np.linalg.norm(self._equations(point, image)[0] / rows) > STALLED * size:
+                break
         return point, image
 
     def _search(

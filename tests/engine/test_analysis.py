@@ -17,15 +17,15 @@ def alone(block, **timing):
     return diagram({"p": block}, ["u -> p"], {"y": "p"}, ["u"], **timing)
 
 
-def pendulum(angle):
+def pendulum(angle, step=None):
     def slope(t, x, u):
         return [x[1], u - 9.81 * math.sin(x[0]) - 0.1 * x[1]]
 
-    return alone(b.ODE(slope, [angle, 0], lambda t, x, u: x[0]), dt=0.05, solver_step=0.001)
+    return alone(b.ODE(slope, [angle, 0], lambda t, x, u: x[0]), dt=0.05, solver_step=step)
 
 
 def test_the_upright_pendulum_matches_python_control():
-    model = bf.linearize(pendulum(math.pi))
+    model = bf.linearize(pendulum(math.pi, 0.001))
     exact = control.ss([[0, 1], [9.81, -0.1]], [[0], [1]], [[1, 0]], 0).sample(0.05)
     for system in (model, model.to_control(), model.to_scipy()):
         assert system.dt == 0.05
@@ -59,7 +59,8 @@ def test_several_rates_give_the_model_over_their_common_period():
 
 
 def test_a_python_callback_is_differenced_unless_it_is_impure():
-    model = bf.linearize(alone(b.Function(lambda u: [jv(0, u), u])), {"u": 1})
+    with pytest.warns(bf.BlockflowWarning, match="jv"):
+        model = bf.linearize(alone(b.Function(lambda u: [jv(0, u), u])), {"u": 1})
     assert_allclose(model.D, [[-jv(1, 1)], [1]], rtol=1e-9)
     with pytest.raises(bf.DiagramError, match=r"'p'.*side effects"):
         bf.linearize(alone(b.Function(abs, pure=False)))

@@ -78,8 +78,9 @@ def test_replace_matches_ports_by_name_and_then_by_position():
     sources = {"five": b.Constant(5), "two": b.Constant(2), "c": difference("r", "y", "ry")}
     d = diagram(sources, ["five -> c", "two -> c.y"], {"u": "c.out"})
     for substitute in (difference("r", "y", "yr"), b.Sum("+-"), difference("p", "q", "pq")):
-        d.replace("c", substitute)
-        assert d.run(steps=1, backend="python")["u"] == 3
+        swapped = d.copy()
+        swapped.replace("c", substitute)
+        assert swapped.run(steps=1, backend="python")["u"] == 3
 
 
 def test_a_port_in_the_middle_of_a_chain_speaks_for_one_side():

@@ -51,13 +51,17 @@ def implicit_slope(t, x):
 
 
 @pytest.mark.parametrize(
-    ("build", "slope"),
-    [(pendulum, pendulum_slope), (van_der_pol, van_der_pol_slope), (implicit, implicit_slope)],
+    ("build", "slope", "step"),
+    [
+        (pendulum, pendulum_slope, 0.02),
+        (van_der_pol, van_der_pol_slope, 0.02),
+        (implicit, implicit_slope, 0.1),
+    ],
 )
-def test_fourth_order_convergence_to_solve_ivp(build, slope, backend):
+def test_fourth_order_convergence_to_solve_ivp(build, slope, step, backend):
     t = np.arange(9) * 0.5
     exact = solve_ivp(slope, (0, 4), [2, 0], "DOP853", t, rtol=1e-13, atol=1e-13).y[0]
-    results = (build(h).run(stop=4, backend=backend)["y"] for h in (0.02, 0.01, 0.005))
+    results = (build(h).run(stop=4, backend=backend)["y"] for h in (step, step / 2, step / 4))
     errors = np.array([np.abs(y - exact).max() for y in results])
     assert errors[-1] < 1e-7
     assert_allclose(np.log2(errors[:-1] / errors[1:]), 4, atol=0.25)

@@ -38,12 +38,15 @@ def test_scalar_loops_match_a_bracketing_solver(formula, function, backend):
     np.testing.assert_allclose(found, roots, rtol=1e-11, atol=1e-12)
 
 
-@pytest.mark.parametrize("n", [2, 5, 20])
-def test_vector_loops_match_a_direct_solution(n, backend):
+@pytest.mark.parametrize(("n", "tuned"), [(2, True), (5, False), (5, True), (20, False)])
+def test_vector_loops_match_a_direct_solution(n, tuned, backend):
     rng = np.random.default_rng(n)
     gain, r = rng.normal(size=(n, n)), rng.normal(size=(3, n))
     gain[0, 0] = -1  # a zero pivot, unless rows are exchanged
-    found = feedback(b.Gain(gain), r).run(steps=3, backend=backend)["e"]
+    sim = bf.Simulation(feedback(b.Gain(gain), r), backend)
+    if tuned:  # the matrix is then not known while compiling
+        sim.set("f.gain", gain)
+    found = sim.run(steps=3)["e"]
     np.testing.assert_allclose(found, np.linalg.solve(np.eye(n) + gain, r.T).T, atol=1e-11)
 
 

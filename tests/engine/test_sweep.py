@@ -57,7 +57,7 @@ def everything():
     blocks = {
         "noise": b.GaussianNoise([0, 1]),
         "e": b.Sum("+-"),
-        "f": b.Function("[tanh(u[0] + u[1]), u[1]**3 if u[1] > 0 else u[0]]"),
+        "f": b.Function("[tanh(u[0] + u[1]), u[1]**3 if u[1] > 0 else u[1] / 2]"),
         "k": b.Gain(1.5),
         "split": b.Demux(2),
         "table": b.Function(lambda u: np.interp(u, np.arange(50) / 10 - 2, np.cos(np.arange(50)))),
