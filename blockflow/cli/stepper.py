@@ -23,7 +23,7 @@ from blockflow.runtime.running import count_ticks
 from blockflow.runtime.session import block_at
 
 # A condition that never holds must not keep a script waiting for ever.
-SEARCH_TICKS = 1_000_000
+_SEARCH_TICKS = 100_000
 _PRINTED_TICKS = 20
 _SHORT_FORMS = {
     "s": "step",
@@ -88,7 +88,7 @@ class Stepper:
         if not text:
             raise DiagramError("Give a condition, as in: until y > 0.9")
         condition = Condition(text, [*self.timeline.signals, *self.timeline.state_names()])
-        self._advance(self._ticks_to(None) or SEARCH_TICKS, condition)
+        self._advance(self._ticks_to(None) or _SEARCH_TICKS, condition)
 
     def do_show(self, text: str) -> None:
         """show [NAME...]: print signals, states (plant.state), or with * every signal"""
@@ -225,7 +225,7 @@ class Stepper:
         if name not in timeline.signals:
             return timeline.state(name)
         if timeline.simulation.k:
-            return timeline.row.get(name, "(new: it has not run yet)")
+            return timeline.row.get(name, "(unknown until the next step)")
         return timeline.simulation.peek(name, **timeline.inputs_from_now(1))
 
     def _print_tick(self) -> None:

@@ -157,6 +157,14 @@ class Timeline:
         simulation, dt = self.simulation, self.simulation.dt
         ends = [len(rows) for rows in self.inputs.values() if np.ndim(rows) and len(rows) > 1]
         count = min([count, *(end - simulation.k for end in ends)])
+        kept = simulation.k
+
+        def keep(piece: Result) -> None:
+            nonlocal kept
+            self.row = {name: piece[key][-1].copy() for name, key in self.signals.items()}
+            kept += len(piece)
+            if self.watch:
+                self.watch(piece)
 
         def until(row: dict[str, Any]) -> bool:
             def value_of(name: str) -> Any:
@@ -164,18 +172,17 @@ class Timeline:
 
             return condition is not None and condition.holds((simulation.k - 1) * dt, value_of)
 
-        return simulation.run(
-            steps=count,
-            inputs=self.inputs_from_now(count),
-            until=until if condition else None,
-            progress=False,
-            watch=self._keep,
-        ).stopped
-
-    def _keep(self, piece: Result) -> None:
-        self.row = {name: piece[recorded][-1].copy() for name, recorded in self.signals.items()}
-        if self.watch:
-            self.watch(piece)
+        try:
+            return simulation.run(
+                steps=count,
+                inputs=self.inputs_from_now(count),
+                until=until if condition else None,
+                progress=False,
+                watch=keep,
+            ).stopped
+        finally:
+            if kept != simulation.k:  # a fault in the condition took the last rows with it
+                self.row = {}
 
     def _adopt(self, diagram: Diagram) -> None:
         self.diagram = diagram
