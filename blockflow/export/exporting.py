@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from blockflow.atomic import PathLike, replacing
-from blockflow.errors import BlockflowWarning, DataError, DiagramError, SimulationError
+from blockflow.errors import BlockflowWarning, DataError, DiagramError
 from blockflow.export.c.code import Code
 from blockflow.export.c.names import prefix_for
 from blockflow.export.c.precision import Real
@@ -67,14 +67,16 @@ def export(
 
     code = Code(model, prefix, real)
     sources = code.files()
-    try:
-        sources[f"{prefix}_replay.c"] = replay_source(code, record(model, inputs, steps))
-    except SimulationError as error:
-        if inputs is not None or not model.storage.inputs:
-            raise
+    recording = record(model, inputs, steps)
+    if recording.failure and (inputs is not None or steps is not None):
+        raise recording.failure
+    if ticks := len(recording.outputs):
+        sources[f"{prefix}_replay.c"] = replay_source(code, recording)
+    if recording.failure:
+        outcome = f"The test program has {ticks:,} ticks" if ticks else "There is no test program"
         warnings.warn(
-            "No test program was written, because the diagram fails at once on made-up inputs. "
-            f"Give it inputs that it can run on. {error}",
+            f"{outcome}, because '{model.structure.name}' fails on {recording.source}, and so "
+            f"will its C. {recording.failure}",
             BlockflowWarning,
             stacklevel=3,
         )

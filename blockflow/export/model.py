@@ -46,6 +46,9 @@ class Model:
     def dt(self) -> float:
         return self.plan.timing.dt
 
+    def widths(self, role: Role) -> dict[str, int]:
+        return {region.name: region.size for region in self.program.with_role(role)}
+
     def title(self, region: Region) -> str:
         """What the user calls a region."""
         is_port = region.role in (Role.INPUT, Role.OUTPUT)

@@ -10,9 +10,8 @@ from blockflow.compiler.state import Array
 from blockflow.errors import DiagramError, SimulationError
 from blockflow.export.model import Model, Parent
 from blockflow.limits import MAX_REPLAY_VALUES
-from blockflow.model.structure import Structure
+from blockflow.model.arguments import as_whole
 from blockflow.runtime.inputs import Feed
-from blockflow.runtime.result import Result
 from blockflow.runtime.running import count_ticks
 from blockflow.runtime.simulation import Simulation
 
@@ -24,23 +23,50 @@ MOST_PARENT_TICKS = 1_000_000
 
 
 class Recording(NamedTuple):
-    """A row for each tick, with the ports side by side."""
+    """A row for each tick, with the ports side by side. `failure` is what cut it short."""
 
     inputs: Array
     outputs: Array
     source: str
+    failure: SimulationError | None
 
 
 def record(model: Model, inputs: Mapping[str, Any] | None, steps: int | None) -> Recording:
-    """Without `inputs`, the first stimulus that runs to its end, or else the one that got furthest.
+    """Without `inputs`, on the first stimulus that runs to its end, or else on the best."""
+    count = _length(model, inputs, steps)
+    if inputs is not None:
+        return _recorded(model, count, inputs, "the inputs that were given")
+    attempts = []
+    for stimulus, source in _stimuli(model, count):
+        length = min([count, *map(len, stimulus.values())])
+        attempts.append(_recorded(model, length, stimulus, source))
+        if not attempts[-1].failure:
+            return attempts[-1]
+    return max(attempts, key=lambda attempt: len(attempt.outputs))
 
-    A failure counts only if the user chose the inputs, or else if it leaves no row.
-    """
-    widths = {name: region.size for name, region in model.storage.inputs.items()}
-    ports = (r for r in model.program.regions if r.role in (Role.INPUT, Role.OUTPUT))
-    columns = sum(region.size for region in ports)
-    feed = Feed(inputs, widths, series=True, complete=inputs is not None)
-    count = feed.length() if steps is None else count_ticks(model.structure, 1, 0, None, steps, feed)
+
+def _recorded(model: Model, count: int, inputs: Mapping[str, Any], source: str) -> Recording:
+    simulation, failure = Simulation(model.structure, seed=model.seed), None
+    widths = model.widths(Role.INPUT)
+    feed = Feed(inputs, widths, series=True)
+    feed.check_covers(count)
+    rows = np.broadcast_to(feed.rows(0, count, widths), (count, sum(widths.values())))
+    by_name = np.split(rows, np.cumsum(list(widths.values()), dtype=int), axis=1)
+    try:
+        result = simulation.run(
+            None, count, dict(zip(widths, by_name, strict=False)), progress=False
+        )
+    except SimulationError as error:
+        result, failure = error.partial, error
+    outputs = [result[name].reshape(-1, width) for name, width in model.widths(Role.OUTPUT).items()]
+    return Recording(rows[: len(result)], np.hstack(outputs), source, failure)
+
+
+def _length(model: Model, inputs: Mapping[str, Any] | None, steps: int | None) -> int:
+    widths = model.widths(Role.INPUT)
+    columns = sum(widths.values()) + sum(model.widths(Role.OUTPUT).values())
+    feed = Feed(inputs, widths, series=True, complete=False)
+    count = feed.length() if steps is None else as_whole("steps", steps)
     if count is None:
         count = max(1, min(_own_length(model), MOST_TICKS, MOST_VALUES // columns))
     if not 1 <= count <= MAX_REPLAY_VALUES // columns:
@@ -48,24 +74,7 @@ def record(model: Model, inputs: Mapping[str, Any] | None, steps: int | None) ->
             f"The test program can replay 1 to {MAX_REPLAY_VALUES // columns:,} ticks of this "
             f"diagram, not {count:,}. Change steps."
         )
-    stimuli = _stimuli(model, count) if inputs is None else [(inputs, "the inputs that were given")]
-    best, failure = None, None
-    for given, source in stimuli:
-        feed = Feed(given, widths, series=True)
-        length = min(count, feed.length() or count)
-        result, failure = _run(model.structure, model.seed, length, given)
-        if failure and inputs is not None:
-            raise failure
-        if len(result) > (len(best.outputs) if best else 0):
-            rows = np.broadcast_to(feed.rows(0, length, widths), (length, sum(widths.values())))
-            parts = [result[name].reshape(len(result), -1) for name in model.structure.outputs]
-            best = Recording(rows[: len(result)], np.hstack(parts), source)
-        if not failure:
-            break
-    if best is None:
-        assert failure
-        raise failure
-    return best
+    return count
 
 
 def _own_length(model: Model) -> int:
@@ -78,7 +87,7 @@ def _own_length(model: Model) -> int:
 
 def _stimuli(model: Model, count: int) -> Iterator[tuple[Mapping[str, Any], str]]:
     if not model.storage.inputs:
-        yield {}, "no inputs"
+        yield {}, "its own"
         return
     if model.parent and (seen := _seen_in_parent(model, model.parent, count)):
         yield seen, f"the inputs that it has in '{model.parent.structure.name}'"
@@ -111,12 +120,3 @@ def _seen_in_parent(model: Model, parent: Parent, count: int) -> dict[str, Array
     if len(result) < 2:
         return None
     return {port: result[name].reshape(len(result), -1) for port, name in names.items()}
-
-
-def _run(
-    structure: Structure, seed: int, steps: int, inputs: Mapping[str, Any]
-) -> tuple[Result, SimulationError | None]:
-    try:
-        return Simulation(structure, seed=seed).run(None, steps, inputs, progress=False), None
-    except SimulationError as error:
-        return error.partial, error

@@ -66,7 +66,9 @@ class Code:
                 parts += f"{comment(purpose)}\n{struct}\n\n"
                 state += [f"{INDENT}{prefix}_{ending} {member};" for member in members]
         state.append(f"{INDENT}{prefix}_outputs outputs; /* until the step has succeeded */")
-        peek = f"\n/* Computes the outputs of this tick, and stays at it. */\n{self._api('peek')};\n"
+        peek = (
+            f"\n/* Computes the outputs of this tick, and stays at it. */\n{self._api('peek')};\n"
+        )
         statuses = (f"{comment(s.text, INDENT)}\n{INDENT}{s.name}" for s in self.statuses.values())
         return filled(
             "c/header.h",

@@ -1,10 +1,10 @@
 """Decides which values of a program get a variable, and which are written where they are used."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from typing import NamedTuple
 
 from blockflow.compiler import program as ir
-from blockflow.compiler.program import Role, Statement
+from blockflow.compiler.program import Region, Statement
 from blockflow.symbolic.graph import Node
 
 
@@ -33,53 +33,77 @@ def form_of(node: Node) -> Form:
 
 class _Place(NamedTuple):
     body: int
-    # Two places with the same count have no write to memory between them.
-    writes: int
+    # How many statements other than a `Let` stand from here to the end.
+    distance: int
 
 
 class Inlining:
-    """`live` values are used at all, and `inlined` ones may be written where they are used."""
+    """`live` values are used at all, and `inlined` ones may be written where they are used.
+
+    The program is read from its end, so that all uses of a value are known at its definition.
+    """
 
     def __init__(self, body: list[Statement], named: set[Node]) -> None:
         self.inlined: set[Node] = set()
         self._named = named
         self._uses = Counter[Node]()
-        self._used_at: dict[Node, _Place] = {}
-        self._writes = 0
+        self._last_use: dict[Node, _Place] = {}
+        self._distance = 0
+        # The distance of the next write to each cell. An index of None stands for any cell.
+        self._next_write: dict[Region, dict[int | None, int]] = defaultdict(dict)
         self._walk_back(body)
         self.live = set(self._uses)
 
     def _walk_back(self, body: list[Statement]) -> None:
         for statement in reversed(body):
             if isinstance(statement, ir.Let):
-                self._decide(statement.node, _Place(id(body), self._writes))
+                self._decide(statement.node, _Place(id(body), self._distance))
                 continue
-            self._writes += 1
+            self._distance += 1
             operands = ir.operands(statement)
             match statement:
                 case ir.Repeat(body=inner):
-                    self._use(operands, _Place(id(inner), self._writes))
+                    self._use(operands, _Place(id(inner), self._distance))
                     self._walk_back(inner)
-                    self._writes += 1
+                    # The writes of one pass come before all uses in the next.
+                    self._distance += 1
+                    for repeated in ir.statements(inner):
+                        self._note_write(repeated)
                     continue
                 case ir.When(body=inner):
                     self._walk_back(inner)
-                    self._writes += 1
+                    self._distance += 1
                 case ir.Store(region, _, node) if region.size == 1:
                     operands = (node,)
-            self._use(operands, _Place(id(body), self._writes))
+            self._note_write(statement)
+            self._use(operands, _Place(id(body), self._distance))
 
     def _decide(self, node: Node, here: _Place) -> None:
         if node not in self._uses:
             return
-        form, there = form_of(node), self._used_at[node]
-        may_change = node.op == "load" and node.value[0].role in (Role.NEXT, Role.SCRATCH)
-        movable = there == here if may_change else there.body == here.body
-        is_plain_cell = node.op == "load" and not form.args and not may_change
-        if is_plain_cell or (self._uses[node] == 1 and movable and node not in self._named):
+        args, there = form_of(node).args, self._last_use[node]
+        is_local = self._uses[node] == 1 and there.body == here.body and node not in self._named
+        if (is_local or not args) and not self._is_overwritten(node, there):
             self.inlined.add(node)
-        self._use(form.args, there if node in self.inlined else here)
+        self._use(args, there if node in self.inlined else here)
+
+    def _is_overwritten(self, node: Node, before: _Place) -> bool:
+        if node.op != "load":
+            return False
+        region, index = node.value
+        writes = self._next_write[region]
+        cells = writes if index is None else (index, None)
+        return any(writes.get(cell, 0) > before.distance for cell in cells)
+
+    def _note_write(self, statement: Statement) -> None:
+        match statement:
+            case ir.Store(region, int(index)):
+                self._next_write[region][index] = self._distance
+            case ir.Store(region) | ir.Product(region):
+                self._next_write[region][None] = self._distance
 
     def _use(self, nodes: tuple[Node, ...], place: _Place) -> None:
         self._uses.update(nodes)
-        self._used_at.update(dict.fromkeys(nodes, place))
+        for node in nodes:
+            known = self._last_use.get(node, place)
+            self._last_use[node] = min(known, place, key=lambda use: use.distance)

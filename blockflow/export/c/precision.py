@@ -34,7 +34,7 @@ class Real(Enum):
         if math.isnan(number):
             return "(double)NAN" if self is Real.DOUBLE else "NAN"
         if math.isinf(number):
-            return f"{'-' * (number < 0)}HUGE_VAL{self.suffix.upper()}"
+            return f"{'-' if number < 0 else ''}HUGE_VAL{self.suffix.upper()}"
         if self is Real.DOUBLE:
             return repr(float(number))
         with np.errstate(over="ignore", under="ignore"):
@@ -74,7 +74,8 @@ def _following_time(storage: Storage, program: Program) -> set[Node | Region]:
     counters = [storage.clock] if storage.clock else []
     counters += [kept for rate, kept in storage.countdowns.items() if max(rate) > EXACT_IN_FLOAT]
     draws = [item for item in flow if isinstance(item, Node) and item.op == "random"]
-    exact = {*(kept.now for kept in counters), *draws, *([storage.seed] if storage.seed else ())}
+    exact: set[Node | Region] = {*(kept.now for kept in counters), *draws}
+    exact.update([storage.seed] if storage.seed else ())
     flow.add_nodes_from(exact)
 
     cycles = (items for items in nx.strongly_connected_components(flow) if len(items) > 1)

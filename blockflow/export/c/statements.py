@@ -36,12 +36,13 @@ class Body:
 
     def _block(self, statements: list[Statement], indent: str) -> Iterator[str]:
         inner = indent + INDENT
-        for statement in statements:
+        for place, statement in enumerate(statements):
             match statement:
                 case ir.When(condition, body):
-                    yield wrapped(f"if ({self._test(condition)}) {{", indent)
+                    if not self._is_else(statements, place):
+                        yield wrapped(f"if ({self._test(condition)}) {{", indent)
                     yield from self._block(body, inner)
-                    yield f"{indent}}}"
+                    yield indent + ("} else {" if self._is_else(statements, place + 2) else "}")
                 case ir.Repeat(count, body, until):
                     i = self._names.claim("pass")
                     yield f"{indent}for (long {i} = 0; {i} < {count}; ++{i}) {{"
@@ -51,6 +52,15 @@ class Body:
                     yield f"{indent}}}"
                 case _:
                     yield from (wrapped(line, indent) for line in self._lines(statement))
+
+    def _is_else(self, statements: list[Statement], place: int) -> bool:
+        """Whether the `When` at `place` is on the opposite of the one just before it."""
+        match statements[max(place - 2, 0) : place + 1]:
+            case [ir.When(first), ir.Let(negation), ir.When(second)] if second is negation:
+                opposite = (negation.op, negation.args) == ("not", (first,))
+                is_spare = opposite and negation in self._inlining.inlined
+                return is_spare and not self._is_else(statements, place - 2)
+        return False
 
     def _lines(self, statement: Statement) -> Iterator[str]:
         match statement:

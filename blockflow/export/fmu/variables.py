@@ -33,6 +33,8 @@ def variables_of(code: Code, *, arrays: bool) -> list[Variable]:
             while any(name + element in taken for element, _, _ in parts):
                 name += f"_{causality}"
             for element, index, values in parts:
-                variables.append(Variable(name + element, causality, member + index, values, region))
+                variables.append(
+                    Variable(name + element, causality, member + index, values, region)
+                )
                 taken.add(name + element)
     return variables
