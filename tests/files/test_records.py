@@ -32,13 +32,13 @@ def test_gaps_and_missing_values_split_a_record(log):
     assert "3 records" in notes
 
 
-@pytest.mark.parametrize("name", ["time", "sample"])
+@pytest.mark.parametrize("name", ["time", "sample", "X_Value"])
 def test_a_clock_or_a_counter_that_starts_again_splits_a_record(log, name):
     records = read_records(
         log("a.csv", **{name: [*range(9)] * 2}, u=range(18), y=range(18)), "u", "y"
     )
     assert [len(u) for u, _ in records.segments] == [9, 9]
-    assert records.dt == {"time": 1, "sample": None}[name]
+    assert records.dt == (1 if name == "time" else None)
 
 
 def test_a_repeated_header_and_a_short_row_split_a_record(write):

@@ -44,6 +44,9 @@ SPELLINGS = {
     "tabs": CLEAN.replace(",", "\t"),
     "bars": CLEAN.replace(",", "|"),
     "spaces": "  time [s]   u   y (m)\n" + lines("   "),
+    "names with spaces": "Elapsed time   u   y\n" + lines("  "),
+    "a logger's four header rows": "TOA5,a,b,c,d\ntime,u,y\ns,mV,m\n,Avg,Smp\n" + lines(),
+    "an instrument's name for time": "x-axis,u,y\nsecond,Volt,Volt\n" + lines(),
     "spaces and decimal commas": "time u y\n" + lines(" ", german),
     "semicolons and decimal commas": "time;u;y\n" + lines(";", german),
     "quoted decimal commas": "time,u,y\n" + lines(",", lambda x: f'"{german(x)}"'),
@@ -99,6 +102,16 @@ def test_a_sample_time_in_a_column_of_its_own(write):
     table = read_table(write("a.csv", '"u","Ts",\n1,4,\n2,,\n3,,\n\n'))
     assert (table.dt, table.t, table.names) == (4.0, None, ["u", "Ts"])
     assert_array_equal(table["Ts"], [4, np.nan, np.nan])
+
+
+def test_one_date_in_every_row_is_not_the_time(write):
+    assert read_table(write("a.csv", "date,u\n2024-01-31,1\n2024-01-31,2\n")).t is None
+    assert read_table(write("a.csv", "date,u\n,1\n,2\n")).t is None
+
+
+def test_a_guessed_time_column_is_mentioned_to_a_caller_that_uses_it(write):
+    with pytest.warns(BlockflowWarning, match="column 1 rises evenly"):
+        read_table(write("a.csv", lines())).complete(2, even=False)
 
 
 def test_a_temperature_named_T_is_not_the_time(write):

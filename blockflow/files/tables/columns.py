@@ -163,7 +163,7 @@ class Columns:
             else:
                 timing = read_timing(self.find(chosen)[0], self._numbers, dates)
         except DataError as error:
-            return error
+            return DataError(f"{error} (To do without times, {how_to_say('time', 'none')}.)")
         steps = np.diff(timing.t) if timing else np.empty(0)
         if timing and (steps < 0).sum() > max(1, 0.9 * len(steps)) and not (steps > 0).any():
             self._reversed, timing.t = True, timing.t[::-1]

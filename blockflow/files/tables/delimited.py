@@ -45,6 +45,13 @@ def read_delimited(data: bytes, file: str, encoding: str | None) -> Source:
         for i, line in comments.items()
         if i < 1000
     ]
+    if separator == " ":
+        # Names with spaces in them stand further apart.
+        above += [
+            (i + 1, re.split(r"\s{2,}", line.strip()))
+            for i, line in enumerate(lines[:1000])
+            if line.lstrip()[:1].isalpha()
+        ]
     numbered = (
         (i + 1, _REMARK.sub("", line) if "#" in line else line)
         for i, line in enumerate(lines)

@@ -33,8 +33,11 @@ def is_data(cell: str) -> bool:
     return is_number(cell) or is_stamp(cell)
 
 
-def arrange(rows: Iterator[Row], file: str, separator: str, comments: Iterable[Row] = ()) -> Source:
-    """`separator` is " " for any white space, and empty for a spreadsheet."""
+def arrange(rows: Iterator[Row], file: str, separator: str, spare: Iterable[Row] = ()) -> Source:
+    """`separator` is " " for any white space, and empty for a spreadsheet.
+
+    `spare` are other readings of the first lines, which serve if no header is found.
+    """
     head = list(itertools.islice(rows, _HEAD_ROWS))
     filled = [(number, [cell.strip() for cell in cells]) for number, cells in head]
     filled = [row for row in filled if any(row[1])]
@@ -42,7 +45,7 @@ def arrange(rows: Iterator[Row], file: str, separator: str, comments: Iterable[R
     start = shape.first_data_row(filled)
     first = filled[start][0]
     header = _header(filled[:start], shape, file, separator) or _header(
-        [row for row in comments if row[0] < first][-5:], shape, file, " "
+        [row for row in sorted(spare) if row[0] < first][-5:], shape, file, " "
     )
     width = max([shape.width, *map(len, header)])
     if width > MAX_DATA_COLUMNS:
@@ -212,9 +215,10 @@ def _without_footer(texts: list[str], shape: _Shape, source: Source, file: str) 
 
 def _columns(header: list[list[str]], texts: list[str]) -> list[Column]:
     units = [""] * len(texts)
-    most = max((len(set(cells) - {""}) for cells in header), default=0)
+    used = [i for i, text in enumerate(texts) if text.strip()]
+    variety = [len({cells[i] for i in used} - {""}) for cells in header]
     # Names come from the lowest row that is as varied as any, unless that one holds units.
-    named = [cells for cells in header if len(set(cells) - {""}) == most]
+    named = [cells for cells, count in zip(header, variety, strict=True) if count == max(variety)]
     while named[1:] and 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in named[-1]) > len(texts):
         named.pop()
     names = named[-1] if named else units
@@ -224,6 +228,6 @@ def _columns(header: list[list[str]], texts: list[str]) -> list[Column]:
         Column(names[i] or str(i + 1), text, [cells[i] for cells in header if cells[i]], units[i])
         for i, text in enumerate(texts)
     ]
-    while not names[len(columns) - 1] and not texts[len(columns) - 1].strip() and columns[1:]:
+    while not names[len(columns) - 1] and len(columns) - 1 not in used and columns[1:]:
         columns.pop()
     return columns

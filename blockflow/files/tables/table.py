@@ -85,7 +85,8 @@ class Table:
             raise DataError(f"{columns.unevenness()} Play it back by its times, or resample it.")
         if gaps and (even or not timing or timing.is_count or not (np.diff(timing.t) >= 0).all()):
             raise DataError(f"{gaps[0]} Mend that, or cut the file there.")
-        _warn([*columns.take_notes(), *(gaps if self._is_even_or_timeless() else [])])
+        guesses = timing.notes if timing and not even else []
+        _warn([*columns.take_notes(), *guesses, *(gaps if self._is_even_or_timeless() else [])])
         return values
 
     def _is_even_or_timeless(self) -> bool:

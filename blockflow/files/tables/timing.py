@@ -45,29 +45,31 @@ class Timing:
     notes: list[str] = field(default_factory=list)
 
 
-def find_timing(numbers: NumberReader, dates: str | None, ignored: list[Column]) -> Timing | None:
-    columns = [column for column in numbers.source.columns if column not in ignored]
-    named = [column for column in columns if _time_name(column)]
-    # T may be a temperature, and a counter's name may be a signal's. Those must prove themselves.
+def find_timing(numbers: NumberReader, dates: str | None, signals: list[Column]) -> Timing | None:
+    """`signals` are the columns that the caller is known to use for something else."""
+    source = numbers.source
+    columns = [column for column in source.columns if column not in signals]
+    named = [column for column in columns if _time_name(column) and not stamp_parts(column)]
     certain = [c for c in named if folded(_time_name(c)[0]) != "t" or c.name[0] == "t"]
-    stamped = [column for column in columns if stamp_parts(column)]
     # A clock's stamps are often coarser than the seconds that stand beside them.
-    for column in [c for c in certain if not stamp_parts(c)] + stamped[:1]:
+    for column in certain + [column for column in columns if stamp_parts(column)][:1]:
         timing = read_timing(column, numbers, dates)
-        if len(timing.t) > 1 or len(columns[0]) == 1 or column.name == "t":
+        # One value beside many rows, or one value in them all, only says when the test was made.
+        if len(columns[0]) == 1 or np.diff(timing.t[~np.isnan(timing.t)]).any():
             return timing
+    # T may be a temperature, and a first column anything. These must rise evenly.
+    first = [column for column in source.columns[:1] if column in columns and source.columns[1:]]
+    likely = named + [column for column in columns if _hints_at_time(column)]
+    likely += [] if source.named else first
     counters = [column for column in columns if folded(column.name) in _COUNTER_NAMES]
-    unnamed = (
-        [] if numbers.source.named or not numbers.source.columns[1:] else numbers.source.columns[:1]
-    )
-    for column in named + [c for c in unnamed if c in columns] + counters:
+    for column in likely + counters + (first if signals else []):
         try:
             timing = read_timing(column, numbers, dates)
         except DataError:
             continue
         if len(timing.t) > 2 and sampling_of(timing.t).dt:
-            timing.is_count = column in counters
-            if not numbers.source.named:
+            timing.is_count = column not in likely
+            if not source.named:
                 timing.notes.append(
                     f"{numbers.file}: column 1 rises evenly, and is taken as the time in seconds. "
                     f"If it is not, {how_to_say('time', 'none')}."
@@ -113,6 +115,10 @@ def _time_name(column: Column) -> tuple[str, ...]:
         if match := _TIME_NAME.fullmatch(folded(name)):
             return name, match[1] or match[2] or ""
     return ()
+
+
+def _hints_at_time(column: Column) -> bool:
+    return folded(column.unit) in _SECONDS or bool(re.search("time|clock", folded(column.name)))
 
 
 def _from_numbers(column: Column, values: Floats, file: str) -> Timing:
