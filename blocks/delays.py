@@ -1,6 +1,7 @@
 """Delays, holds and differences."""
 
 import dataclasses
+from typing import Self
 
 import numpy as np
 
@@ -72,15 +73,14 @@ class TransportDelay(Block):
     """y(t) = u(t − delay);  y(t) = initial for t < delay.
 
     A dead time in seconds, which need not be a whole number of ticks. It records its input at each
-    tick and draws straight lines between the records, which suits a continuous signal. For a held
-    one, such as a step or the output of a discrete controller, set `interpolate=False`: otherwise
-    each jump is spread over the tick before it. It feeds through only if `delay` is under 2·dt, or
-    under dt without interpolation.
+    tick. Between the records it draws straight lines if the input is continuous, and stairs if it
+    is held, as a step or the output of a discrete controller is; `interpolate` overrides that. It
+    feeds through only if `delay` is under 2·dt, or under dt with stairs.
     """
 
     delay: float
     initial: Numbers = 0.0
-    interpolate: bool = True
+    interpolate: bool | None = None
 
     held = False
 
@@ -88,6 +88,9 @@ class TransportDelay(Block):
         check_scalars(self, "delay")
         check_positive(self, "delay", zero=True)
         check_vectors(self, "initial")
+
+    def for_held_inputs(self) -> Self:
+        return dataclasses.replace(self, interpolate=False) if self.interpolate is None else self
 
     @property
     def _samples(self) -> Signal:
@@ -110,7 +113,7 @@ class TransportDelay(Block):
         wanted = delay - elapsed
         age = np.maximum(np.ceil(wanted), np.floor(delay))
         older = records[age - 1]
-        if not self.interpolate:
+        if self.interpolate is False:
             return np.where(np.logical_and(delay < 1, age < 1), u, older)
         unrecorded = np.logical_and(delay < 2, np.logical_or(delay <= 1, wanted < 1))
         newer = np.where(unrecorded, u, records[age - 2])

@@ -47,6 +47,7 @@ class Plan:
         self.leaves = {leaf.path: leaf for leaf in self.flat.leaves}
         self.slots: dict[Leaf, Slots] = {}
         self._unrolled: set[Leaf] = set()
+        self._fed_held: set[Leaf] = set()
         self._symbols: dict[Node, frozenset[Hashable]] = {}
         self._needs: dict[tuple[Leaf, frozenset[Hashable]], list[Element]] = {}
 
@@ -56,6 +57,7 @@ class Plan:
         self.templates, self.widths, self.doubts = traced.templates, traced.widths, traced.doubts
         self.steps: list[Step | Loop] = []
         self._schedule()
+        self._adapt_to_held_inputs()
         if tunable and not self.doubts:
             self._add_slots({self.leaves[path]: names for path, names in tunable.items()})
 
@@ -72,7 +74,9 @@ class Plan:
 
     def bound(self, leaf: Leaf, block: Block | None = None, seed: int = 0) -> Block:
         """The leaf's block, or another in its place, with its sample time."""
-        return (block or leaf.block).sampled(self.timing.period_of(leaf), seed=seed, path=leaf.path)
+        block = block or leaf.block
+        block = block.for_held_inputs() if leaf in self._fed_held else block
+        return block.sampled(self.timing.period_of(leaf), seed=seed, path=leaf.path)
 
     def accepts(self, leaf: Leaf, block: Block) -> bool:
         """Whether `block` can take the leaf's place by new values in its slots alone."""
@@ -174,6 +178,20 @@ class Plan:
             self.templates[leaf] = self._trace(leaf, widths, self.slots.get(leaf))
         if products:
             self._schedule()
+
+    def _adapt_to_held_inputs(self) -> None:
+        adaptable = [
+            leaf for leaf in self.templates if leaf.block.for_held_inputs() is not leaf.block
+        ]
+        if not adaptable or self.doubts:
+            return
+        moving = {
+            e.outlet for scope in {a.scope.clock for a in adaptable} for e in self.moving(scope)
+        }
+        self._fed_held = {leaf for leaf in adaptable if moving.isdisjoint(leaf.sources)}
+        for leaf in (leaf for leaf in adaptable if leaf in self._fed_held):
+            self.templates[leaf] = self._trace(leaf, self.templates[leaf].widths)
+        self._schedule()
 
     def _multiplies_inputs(self, leaf: Leaf) -> bool:
         nodes = walk(node for port in self.templates[leaf].outputs for node in port)

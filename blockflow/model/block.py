@@ -119,6 +119,10 @@ class Block(_Immutable):
     def icon(self) -> Icon:
         return Icon("box", type(self).__name__)
 
+    def for_held_inputs(self) -> Self:
+        """The block that is used where none of its inputs moves between ticks."""
+        return self
+
     def for_simulation(self) -> Self:
         """The block that one simulation uses from tick 0. Override it to open a resource."""
         return self

@@ -42,7 +42,7 @@ def test_dead_time_is_exact_on_a_ramp(chain, delay):
 @pytest.mark.parametrize("delay", [0, 0.1, 0.3])
 def test_dead_time_passes_a_held_step_on_exactly(chain, delay):
     late = np.maximum(np.arange(21) * 0.1 - 0.2 - delay, 0)
-    dead_time, lag = b.TransportDelay(delay, interpolate=False), b.TransferFunction(1, [1, 1])
+    dead_time, lag = b.TransportDelay(delay), b.TransferFunction(1, [1, 1])
     y = chain(0.1, b.Step(0.2), dead_time, lag, solver_step=0.01).run(stop=2)["y"]
     assert_allclose(y, 1 - np.exp(-late), atol=1e-10)
 
@@ -138,8 +138,8 @@ def test_a_ball_bounces_to_the_heights_of_theory():
         (b.Delay(0), [1, 0, 0, 0, 0, 0]),
         (b.TransferFunction(3, 2), [1.5, 0, 0, 0, 0, 0]),
         (b.TransportDelay(3), [0, 0, 0, 1, 0, 0]),
-        (b.TransportDelay(2.25), [0, 0, 0.75, 0.25, 0, 0]),
-        (b.TransportDelay(0.25), [0.75, 0.25, 0, 0, 0, 0]),
+        (b.TransportDelay(2.25, interpolate=True), [0, 0, 0.75, 0.25, 0, 0]),
+        (b.TransportDelay(0.25, interpolate=True), [0.75, 0.25, 0, 0, 0, 0]),
     ],
 )
 def test_blocks_without_feedback_linearise_to_their_taps_and_no_lasting_mode(block, taps):

@@ -39,7 +39,7 @@ def operation(f: Function, types: Types, op: str, args: list[str]) -> str:
         case "epsilon":
             return types.number(sys.float_info.epsilon)
         case "random":
-            return _uniform(f, types, args)
+            return _call_uniform(f, types, args)
     return _from_libm(f, types, op, args)
 
 
@@ -107,6 +107,18 @@ def _from_libm(f: Function, types: Types, name: str, args: list[str]) -> str:
             "double", f.call("double", name, kinds, scalars, _LIBM), f.at("double", result, lane)
         )
     return f.load(types.real, result)
+
+
+def _call_uniform(f: Function, types: Types, args: list[str]) -> str:
+    """A function of its own, since a hundred instructions for each draw would slow compiling."""
+    real = types.real
+    if "uniform" not in f.declarations:
+        parameters = ["%seed", "%stream", "%sample"]
+        heading = ", ".join(f"{real} {name}" for name in parameters)
+        body = Function(f"internal {real} @uniform({heading}) nounwind willreturn memory(none)", {})
+        body.do(f"ret {real} {_uniform(body, types, parameters)}")
+        f.declarations["uniform"] = str(body)
+    return f.let(f"call {real} @uniform({', '.join(f'{real} {arg}' for arg in args)})")
 
 
 def _uniform(f: Function, types: Types, args: list[str]) -> str:

@@ -1,0 +1,30 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint bench
+
+demo: $(VENV)/.has-base
+	$(BIN)/blockflow demo --out demo
+
+test: $(VENV)/.has-test
+	$(BIN)/pytest --numprocesses auto
+
+lint: $(VENV)/.has-lint $(VENV)/.has-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# Drake and Jaxonomy do not install everywhere, so the run goes on without them.
+bench: $(VENV)/.has-bench
+	-$(BIN)/python -m pip install --quiet drake
+	-$(BIN)/python -m pip install --quiet jaxonomy
+	$(BIN)/python -m benchmarks.speed
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".$(if $(filter-out base,$*),[$*])"
+	touch $@

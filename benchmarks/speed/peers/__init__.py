@@ -1,0 +1,1 @@
+"""Other simulators, each used in the fastest way that its documentation offers."""

@@ -1,0 +1,182 @@
+"""Each target as a ratio of two times that were taken side by side."""
+
+import gc
+import subprocess
+import sys
+from functools import partial
+from importlib.util import find_spec
+from unittest import mock
+
+import numpy as np
+import psutil
+
+import blockflow as bf
+from benchmarks.speed import by_hand, ours, plain
+from benchmarks.speed import workloads as w
+from benchmarks.speed.comparison import PEERS
+from benchmarks.speed.timing import best_of, check_agreement, seconds
+from blockflow.backends.native import Code
+
+FIRST_RESULT = """
+import blockflow as bf
+from blockflow import blocks as b
+d = bf.Diagram("pid_loop", dt=0.01)
+plant = b.DiscreteStateSpace([[0.99, 0.01], [-0.02, 0.97]], [0, 0.03], [1, 0])
+parts = dict(r=b.Constant(1), e=b.Sum("+-"), pi=b.PID(2, 1.5), u=b.Saturation(-2, 2), y=plant)
+d.connect(*(d.add(name, block) for name, block in parts.items()), "e.u2")
+d.output(y="y", u="u")
+d.run(stop=10)
+"""
+
+
+def at_most(what, ratio, bound, detail=""):
+    return [
+        what,
+        f"at most {bound:.3g}",
+        f"{ratio:.2f}",
+        "met" if ratio <= bound else "missed",
+        detail,
+    ]
+
+
+def at_least(what, ratio, bound, detail=""):
+    return [
+        what,
+        f"at least {bound:g}",
+        f"{ratio:.2f}",
+        "met" if ratio >= bound else "missed",
+        detail,
+    ]
+
+
+def against(what, mine, theirs, ticks, bound, units=1, oracle=None):
+    runs = mine(ticks), theirs(ticks)
+    check_agreement(what, runs[0](), oracle(200)() if oracle else runs[1]())
+    took, other = (time / ticks / units * 1e9 for time in best_of(9, *runs))
+    return at_most(
+        what, took / other, bound, f"{took:,.3g} ns against {other:,.3g} ns".replace("e+03", "e3")
+    )
+
+
+def pid_loop(figures):
+    yield against("pid_loop ÷ C", ours.pid_loop, by_hand.pid_loop, 10**7, 1.3)
+    rivals = [
+        f for (m, load), f in figures.items() if m in PEERS and load == "pid_loop" and "run" in f
+    ]
+    if best := min(rivals, key=lambda figure: figure["run"], default=None):
+        ratio = figures["ours", "pid_loop"]["run"] / best["run"]
+        yield at_most("pid_loop ÷ the fastest peer", ratio, 1, best["name"])
+
+
+def bilinear(figures):
+    for name, mine in {"BilinearPlant": ours.bilinear_rk4, "ODE": ours.bilinear_ode}.items():
+        what = f"bilinear_rk4 as `{name}` ÷ C"
+        yield against(what, mine, by_hand.bilinear_rk4, 300, 1.1, w.SOLVER_STEPS)
+
+
+def loop(figures):
+    yield against("Example 1's loop ÷ C", ours.algebraic_loop, by_hand.algebraic_loop, 10**6, 2)
+
+
+def chain(figures):
+    yield against("chain of 1,000 ÷ C", ours.chain, by_hand.chain, 10**5, 1, w.CHAIN)
+    unlike = np.linspace(0.5, 0.9, w.CHAIN)
+    builds = (
+        partial(ours.chain, 1, n, poles)
+        for n, poles in ((1000, None), (10_000, None), (1000, unlike))
+    )
+    short, long, varied = best_of(3, *builds)
+    if casadi := figures.get(("casadi", "chain"), {}).get("set_up"):
+        for what, time in {"its set-up": short, "the same, no two filters alike": varied}.items():
+            yield at_most(
+                f"{what} ÷ CasADi's", time / casadi, 1 / 3, f"{time:.2f} s against {casadi:.2f} s"
+            )
+    yield at_most(
+        "set-up of 10,000 ÷ of 1,000", long / short, 12, f"{long:.2f} s against {short:.2f} s"
+    )
+
+
+def large(figures):
+    what = "200-state system ÷ NumPy's `A @ x`"
+    yield against(
+        what, ours.large_system, plain.matrix_product, 20_000, 1.5, oracle=plain.large_system
+    )
+
+
+def step(figures):
+    yield against("`step()` ÷ a plain Python step", ours.single_step, plain.single_step, 10**5, 6)
+
+
+def sweep(figures):
+    amplitudes, ticks, sampled = np.linspace(0.05, 0.3, 4096), 40, 64
+    diagram = ours.bilinear_diagram()
+
+    def swept(threads):
+        return bf.sweep(
+            diagram, {"u.amplitude": amplitudes}, ticks, threads=threads, progress=False
+        )
+
+    def scalar():
+        return [by_hand.bilinear_rk4(ticks, float(a))() for a in amplitudes[::sampled]]
+
+    check_agreement("sweep", swept(2)["y"][::sampled].ravel(), np.ravel(scalar()))
+    one, two, c = best_of(3, partial(swept, 1), partial(swept, 2), scalar)
+    yield at_least(
+        "C ÷ 4,096 runs on one core", c * sampled / one, 4, f"{one:.2f} s for {ticks} ticks each"
+    )
+    yield at_least("one core ÷ two cores", one / two, 1.7, f"{two:.2f} s on two")
+
+
+def tuning(figures):
+    sim = bf.Simulation(ours.pid_diagram())
+    sim.set("pi.kp", 1)
+    sim.step()
+    with mock.patch.object(Code, "__init__", autospec=True, side_effect=Code.__init__) as compiled:
+        took = seconds(lambda: [sim.set("pi.kp", kp) for kp in np.linspace(0, 3, 1000)])
+    yield at_most(
+        "compilations in 1,000 × `sim.set`", compiled.call_count, 0, f"{took * 1e3:.0f} µs each"
+    )
+
+
+def start_up(figures):
+    def process(code):
+        return partial(subprocess.run, [sys.executable, "-c", code], check=True)
+
+    listing = (
+        "import sys, blockflow; print(len({'scipy', 'matplotlib', 'pandas'} & {*sys.modules}))"
+    )
+    heavy = int(subprocess.check_output([sys.executable, "-c", listing]))
+    yield at_most("heavy packages loaded by `import blockflow`", heavy, 0)
+    if find_spec("pathsim"):
+        mine, theirs = best_of(7, process(FIRST_RESULT), process("import pathsim"))
+        yield at_most(
+            "a first result ÷ `import pathsim`",
+            mine / theirs,
+            1,
+            f"{mine:.2f} s against {theirs:.2f} s",
+        )
+
+
+def memory(figures):
+    def resident_after(count):
+        for _ in range(count):
+            ours.pid_diagram().run(steps=100)
+        gc.collect()
+        return psutil.Process().memory_info().rss / 2**20
+
+    before, after = resident_after(100), resident_after(1000)
+    yield at_most(
+        "memory after ÷ before 1,000 simulations",
+        after / before,
+        1.02,
+        f"{after - before:+.1f} MiB",
+    )
+
+
+_ALL = (memory, pid_loop, bilinear, loop, chain, large, step, sweep, tuning, start_up)
+NAMES = [measure.__name__ for measure in _ALL]
+
+
+def table(figures, names):
+    chosen = (measure for measure in _ALL if measure.__name__ in names)
+    return [["Ratio", "Target", "Measured", "", ""], *(row for m in chosen for row in m(figures))]
