@@ -11,7 +11,9 @@ from .delays import (
     UnitDelay,
     ZeroOrderHold,
 )
+from .fmu import FMU
 from .integrators import DiscreteIntegrator, Integrator
+from .internal_model import MismatchFilter, OuterInverse, ReferenceLead
 from .logic import Assertion, Compare, Logic, Not, Stop
 from .lookups import Lookup1D, Lookup2D
 from .noise import PRBS, GaussianNoise, UniformNoise
@@ -26,6 +28,7 @@ from .transfer_functions import DiscreteFilter, DiscreteTransferFunction, Transf
 from .volterra import P1, P2, P1Inverse, VolterraPlant, VolterraSystem
 
 __all__ = [
+    "FMU",
     "ODE",
     "P1",
     "P2",
@@ -63,11 +66,13 @@ __all__ = [
     "Math",
     "Max",
     "Min",
+    "MismatchFilter",
     "MovingAverage",
     "MultiportSwitch",
     "Multisine",
     "Mux",
     "Not",
+    "OuterInverse",
     "P1Inverse",
     "Playback",
     "Product",
@@ -75,6 +80,7 @@ __all__ = [
     "Quantizer",
     "Ramp",
     "RateLimiter",
+    "ReferenceLead",
     "Relay",
     "ResetIntegrator",
     "Saturation",

@@ -23,8 +23,16 @@ def shifted(past: Signal, newest: Signal) -> Signal:
 
 
 def evaluate(kernels: Kernels, past: Signal, u: Signal) -> Signal:
-    c0, c1, c2, c3 = kernels.in_newest_input(past[: kernels.memory])
+    c0, c1, c2, c3 = kernels.in_newest_input()(past[: kernels.memory])
     return c0 + u * (c1 + u * (c2 + u * c3))
+
+
+def check_model(model: object) -> None:
+    if not isinstance(model, VolterraModel):
+        raise DiagramError(
+            f"model must be a VolterraModel, not {shown(model)}. "
+            "Get one from fit(), identify() or VolterraModel.load()"
+        )
 
 
 class ScalarBlock(Block):
@@ -41,11 +49,7 @@ class ModelBlock(ScalarBlock):
     model: VolterraModel
 
     def validate(self) -> None:
-        if not isinstance(self.model, VolterraModel):
-            raise DiagramError(
-                f"model must be a VolterraModel, not {shown(self.model)}. "
-                "Get one from fit(), identify() or VolterraModel.load()"
-            )
+        check_model(self.model)
         if self.period and self.model.dt and not np.isclose(self.period / self.model.dt, 1):
             raise DiagramError(
                 f"the model holds only at its sample time of {self.model.dt:g}, "
@@ -114,7 +118,8 @@ class P2(ModelBlock):
     """
 
     def output(self, t: Signal, x: Signal, u: Signal) -> Signal:
-        return evaluate(kernels_of(self.model).without_linear_term(), x, u)
+        whole = kernels_of(self.model)
+        return evaluate(whole.with_taps(np.zeros(len(whole.linear)), whole.diagonal), x, u)
 
     def icon(self) -> Icon:
         return Icon("box", "P₂")

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
@@ -11,6 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[np.float64]
+Indices: TypeAlias = NDArray[np.intp]
 
 _NUMBERS_IN_A_PIECE = 2**20
 
@@ -25,7 +26,7 @@ def variable_count(terms: int, degree: int) -> int:
     return next(size for size in itertools.count() if term_count(size, degree) >= terms)
 
 
-def factors(size: int, degree: int) -> NDArray[np.intp]:
+def factors(size: int, degree: int) -> Indices:
     """The variables in each product of degree 2 or 3, a row each: 00, 10, 11, 20, 21, …"""
     pairs = np.stack(np.tril_indices(size), axis=1)
     if degree == 2:
@@ -34,7 +35,7 @@ def factors(size: int, degree: int) -> NDArray[np.intp]:
     return np.column_stack([first, pairs[rest]])
 
 
-def products(z: Array, which: NDArray[np.intp]) -> Array:
+def products(z: Array, which: Indices) -> Array:
     """The products that `which` lists, of the variables along the last axis of `z`."""
     result = z[..., which[:, 0]]
     for column in which.T[1:]:
@@ -42,7 +43,7 @@ def products(z: Array, which: NDArray[np.intp]) -> Array:
     return result
 
 
-def orderings(which: NDArray[np.intp]) -> Array:
+def orderings(which: Indices) -> Array:
     """In how many orders the factors of each product can be written."""
     degree = which.shape[1]
     repeats = (which[:, 1:] == which[:, :-1]).sum(axis=1)
@@ -100,8 +101,33 @@ class Kernels:
         terms = [(2, self.quadratic), (3, self.cubic), *enumerate(self.diagonal, start=2)]
         return max((degree for degree, values in terms if values.any()), default=1)
 
-    def without_linear_term(self) -> "Kernels":
-        return replace(self, linear=np.zeros_like(self.linear))
+    def with_taps(self, linear: Array, diagonal: Iterable[Array]) -> "Kernels":
+        """The same products, with other linear and diagonal terms."""
+        return Kernels(linear, self.quadratic, self.cubic, self.basis, tuple(diagonal))
+
+    def rescaled(self, input_gain: float, output_gain: float) -> "Kernels":
+        """The kernels of output_gain·P(input_gain·μ)."""
+        gains = output_gain * input_gain ** np.arange(1, 4)
+        return Kernels(
+            self.linear * gains[0],
+            self.quadratic * gains[1],
+            self.cubic * gains[2],
+            self.basis,
+            tuple(taps * gain for taps, gain in zip(self.diagonal, gains[1:], strict=False)),
+        )
+
+    def about(self, level: float) -> "Kernels":
+        """The kernels of P(μ + level) − P(level)."""
+        square, cube = symmetric(self.quadratic, 2), symmetric(self.cubic, 3)
+        square = np.pad(square, (0, max(len(cube) - len(square), 0)))
+        square[: len(cube), : len(cube)] += (
+            3 * level * cube @ self._full_basis()[: len(cube)].sum(1)
+        )
+        diagonal = self.diagonal
+        if len(diagonal) == 2:
+            diagonal = diagonal[0] + 3 * level * diagonal[1], diagonal[1]
+        linear = level ** np.arange(3) @ self.slopes()
+        return replace(self, linear=linear, quadratic=packed(square), diagonal=diagonal)
 
     def second_order(self) -> Array:
         """The symmetric matrix β of the second-order term μᵀβμ."""
@@ -136,30 +162,35 @@ class Kernels:
         """The output under a constant input."""
         return np.polynomial.Polynomial(self.slopes().sum(axis=1)).integ()
 
-    def in_newest_input(self, past: Any) -> list[Any]:
-        """[c₀, c₁, c₂, c₃] of P(μ) = c₀ + c₁u + c₂u² + c₃u³, where μ = [u, *past].
+    def in_newest_input(self) -> Callable[[Any], list[Any]]:
+        """The function from `past` to c in P([u, *past]) = c₀ + c₁u + c₂u² + c₃u³.
 
         This is what blocks trace. It keeps the work on `past` out of any loop that solves for u.
         """
-        c = [_dot(self.linear[1:], past), self.linear[0], 0.0, 0.0]
-        for degree, taps in enumerate(self.diagonal, start=2):
-            c[0] = c[0] + _dot(taps[1:], past * past if degree == 2 else past * past * past)
-            c[degree] = c[degree] + taps[0]
-        # z = u·newest + older
-        newest = self._full_basis()[:, 0]
-        older = np.concatenate([[0.0], past]) if self.basis is None else self.basis[:, 1:] @ past
-        if len(self.quadratic):
-            square = symmetric(self.quadratic, 2)
-            b, w = newest[: len(square)], older[: len(square)]
-            half = square @ w
-            c[0], c[1], c[2] = c[0] + w @ half, c[1] + 2 * (b @ half), c[2] + b @ square @ b
-        if len(self.cubic):
-            cube = symmetric(self.cubic, 3)
-            b, w = newest[: len(cube)], older[: len(cube)]
-            third = np.array([packed(face) for face in cube]) @ products(w, factors(len(w), 2))
-            c[0], c[1] = c[0] + w @ third, c[1] + 3 * (b @ third)
-            c[2], c[3] = c[2] + 3 * (cube @ b @ b) @ w, c[3] + cube @ b @ b @ b
-        return c
+        square, cube = symmetric(self.quadratic, 2), symmetric(self.cubic, 3)
+        faces, pairs = np.array([packed(face) for face in cube]), factors(len(cube), 2)
+        basis = self._full_basis()
+
+        def coefficients(past: Any) -> list[Any]:
+            c = [_dot(self.linear[1:], past), self.linear[0], 0.0, 0.0]
+            power = past
+            for degree, taps in enumerate(self.diagonal, start=2):
+                power = power * past
+                c[0], c[degree] = c[0] + _dot(taps[1:], power), taps[0]
+            # z = u·b + w
+            older = np.concatenate([[0.0], past]) if self.basis is None else basis[:, 1:] @ past
+            if len(square):
+                b, w = basis[: len(square), 0], older[: len(square)]
+                half = square @ w
+                c[:3] = c[0] + w @ half, c[1] + 2 * (b @ half), c[2] + b @ square @ b
+            if len(cube):
+                b, w = basis[: len(cube), 0], older[: len(cube)]
+                third, along = faces @ products(w, pairs), cube @ b @ b
+                c[:2] = c[0] + w @ third, c[1] + 3 * (b @ third)
+                c[2:] = c[2] + 3 * (along @ w), c[3] + along @ b
+            return c
+
+        return coefficients
 
     def _full_basis(self) -> Array:
         return np.eye(self.memory + 1) if self.basis is None else self.basis

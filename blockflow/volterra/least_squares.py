@@ -1,7 +1,7 @@
 """The paper's data-based representation (Corollaries 1 and 2), as one least-squares problem."""
 
 import sys
-from collections.abc import Iterator
+from itertools import chain
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,9 +9,8 @@ from numpy.typing import ArrayLike
 from blockflow.errors import DataError
 from blockflow.limits import MAX_MODEL_DELAY
 from blockflow.volterra import checks
-from blockflow.volterra.checks import Record
 from blockflow.volterra.evidence import gather
-from blockflow.volterra.kernels import Array, Kernels
+from blockflow.volterra.kernels import Kernels
 from blockflow.volterra.model import VolterraModel, assemble
 from blockflow.volterra.persistence import Terms, input_scale, judge, triangle
 
@@ -53,8 +52,9 @@ def fit(
     scale = input_scale([all_u - u0])
 
     unknowns = terms.count + offset
-    scaled = [((u - u0) / scale, y - mean_y) for u, y in records]
-    r = triangle(_equations(scaled, terms, offset), unknowns + 1)
+    sides = (np.column_stack([np.ones((len(y), int(offset))), y - mean_y]) for _, y in records)
+    equations = map(terms.beside, [(u - u0) / scale for u, _ in records], sides)
+    r = triangle(chain.from_iterable(equations), unknowns + 1)
     if regularisation:
         penalty = np.eye(terms.count, unknowns + 1) * np.sqrt(regularisation * len(all_y))
         r = triangle([r, penalty], unknowns + 1)
@@ -70,13 +70,3 @@ def fit(
     y0 = mean_y + theta[-1] if offset else 0.0
     error = np.concatenate([y - y0 - kernels.response(u - u0) for u, y in records])
     return assemble(kernels, gather(all_u, all_y, error), delay=delay, u0=u0, y0=y0, dt=dt)
-
-
-def _equations(records: list[Record], terms: Terms, offset: bool) -> Iterator[Array]:
-    """Rows of [μ, μ², 1 if there is an offset, y]."""
-    for u, y in records:
-        done = 0
-        for piece in terms.in_pieces(u):
-            rows = len(piece)
-            yield np.column_stack([piece, np.ones((rows, int(offset))), y[done : done + rows]])
-            done += rows

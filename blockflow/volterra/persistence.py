@@ -105,6 +105,13 @@ class Terms:
         for rows in pieces(len(windows), self.count):
             yield np.hstack([windows[rows], products(windows[rows], pairs)])
 
+    def beside(self, u: Array, columns: Array) -> Iterator[Array]:
+        """As `in_pieces`, with further columns on the right."""
+        done = 0
+        for piece in self.in_pieces(u):
+            yield np.column_stack([piece, columns[done : done + len(piece)]])
+            done += len(piece)
+
 
 def input_scale(inputs: list[Array]) -> float:
     """Dividing by this makes the rank independent of the input's units."""

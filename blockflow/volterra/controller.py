@@ -1,0 +1,128 @@
+"""Controllers for a model, as diagrams."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+from blockflow import diagrams
+from blockflow.blocks import (
+    MismatchFilter,
+    OuterInverse,
+    ReferenceLead,
+    Sum,
+    VolterraSystem,
+)
+from blockflow.diagram import Diagram, load
+from blockflow.errors import BlockflowWarning, DataError
+from blockflow.limits import MAX_MODEL_DELAY
+from blockflow.model.arguments import shown
+from blockflow.volterra import checks
+from blockflow.volterra.model import VolterraModel
+from blockflow.volterra.tuning import Tuning, tune
+
+
+def paper_controller(model: VolterraModel, *, sampled: bool = False) -> Diagram:
+    """Theorem 2, u = P1⁻¹(P1(u) + r − y), with inputs `r` and `y` and output `u`.
+
+    Its signals are deviations from the model's operating point. It needs a plant whose y(k)
+    depends on u(k). For any other, `sampled` feeds P1(u) back one sample late.
+    """
+    name = "imc_sampled.yaml" if sampled else "imc_reduced.yaml"
+    return load(Path(diagrams.__file__).with_name(name), {"model": _checked(model)})
+
+
+def design(
+    model: VolterraModel,
+    limits: Sequence[float | None] | None = None,
+    *,
+    rate: float | None = None,
+    filter_time: float | None = None,
+    preview: int | None = None,
+    initial: float | None = None,
+) -> Diagram:
+    """An internal model controller with inputs `r` and `y` and output `u`, in the plant's units.
+
+    `limits` are the lowest and the highest input, by default those of the model's data. They are
+    narrowed to where the steady-state gain keeps its sign. `rate` is the most that the input may
+    move in a second. `filter_time` is the time constant with which the controller answers what
+    the model did not predict: longer is calmer and more robust, shorter is quicker. For a model
+    without a sample time, both count samples. With `preview`, the input `r` is the reference that
+    many samples ahead. `initial` is the input that the plant has when the controller takes over.
+
+    Raises `DataError` with the reason if the model cannot be inverted safely.
+    """
+    dt = _checked(model).dt or 1.0
+    lower, upper = _limits(limits)
+    step = None if rate is None else checks.positive("rate", rate) * dt
+    initial = None if initial is None else checks.number("initial", initial)
+    samples = None if filter_time is None else checks.number("filter_time", filter_time, 0) / dt
+    preview = None if preview is None else checks.whole("preview", preview, 0, MAX_MODEL_DELAY)
+    tuning = tune(model, lower, upper, step, initial)
+    _warn_of_limits(model, tuning, lower, upper)
+
+    controller = Diagram("controller", dt=model.dt)
+    controller.input("r", 1)
+    controller.input("y", 1)
+    controller.add("lead", _lead(tuning, preview))
+    controller.add("target", Sum("+-"))
+    controller.add("inverse", OuterInverse(model, step=step, **tuning.inverse_arguments()))
+    controller.add("model", VolterraSystem(model, initial=tuning.initial))
+    controller.add("mismatch", Sum("+-"))
+    # Without a delay, the model's output depends on this sample's input: the mismatch must wait.
+    samples = tuning.filter_samples if samples is None else samples
+    controller.add("filter", MismatchFilter(samples, late=not model.delay))
+    controller.connect("r -> lead -> target -> inverse -> model -> mismatch.u2")
+    controller.connect("y -> mismatch -> filter -> target.u2")
+    controller.output(u="inverse")
+    return controller
+
+
+def _checked(model: VolterraModel) -> VolterraModel:
+    if not isinstance(model, VolterraModel):
+        raise DataError(
+            f"model must be a VolterraModel, not {shown(model)}. "
+            "Get one from identify(), fit() or VolterraModel.load()."
+        )
+    return model
+
+
+def _limits(limits: Sequence[float | None] | None) -> tuple[float | None, float | None]:
+    try:
+        lower, upper = (None, None) if limits is None else limits
+    except (TypeError, ValueError):
+        raise DataError(f"limits must be (lower, upper), not {shown(limits)}.") from None
+
+    def end(value: float | None, infinity: float) -> float | None:
+        open_ended = value is None or (isinstance(value, float) and value == infinity)
+        return value if open_ended else checks.number("Each limit", value)
+
+    return end(lower, -math.inf), end(upper, math.inf)
+
+
+def _lead(tuning: Tuning, preview: int | None) -> ReferenceLead:
+    if preview is None:
+        return ReferenceLead(tuning.lead)
+    delay = max(math.ceil(preview - tuning.lag), 0)
+    return ReferenceLead(min(tuning.lag - preview + delay, tuning.lead), delay)
+
+
+def _warn_of_limits(
+    model: VolterraModel, tuning: Tuning, lower: float | None, upper: float | None
+) -> None:
+    if lower not in (None, tuning.lower) or upper not in (None, tuning.upper):
+        warnings.warn(
+            f"The input is kept from {tuning.lower:.4g} to {tuning.upper:.4g}, within the limits "
+            "given, because the model's steady-state gain reverses beyond that.",
+            BlockflowWarning,
+            stacklevel=3,
+        )
+    if model.evidence and model.order > 1:
+        low, high = model.evidence.input_range
+        if max(low - tuning.lower, tuning.upper - high) > 0.25 * (high - low):
+            warnings.warn(
+                f"The limits reach well beyond the inputs in the data, {low:.4g} to {high:.4g}. "
+                "The model is a guess out there.",
+                BlockflowWarning,
+                stacklevel=3,
+            )

@@ -1,0 +1,43 @@
+"""What a model and its evidence tell the user."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from blockflow.volterra.kernels import Array
+from blockflow.volterra.model import VolterraModel, kernels_of
+
+POOR_FIT = 50.0
+
+
+def turning_points(model: VolterraModel) -> Array:
+    """The inputs at which the steady-state gain changes sign, from low to high."""
+    g0, g1, g2 = kernels_of(model).slopes().sum(axis=1)
+    discriminant = g1**2 - 4 * g2 * g0
+    if not discriminant > 0:
+        return np.zeros(0)
+    # This form stays accurate as g2 goes to zero, where one root goes to infinity.
+    q = -(g1 + np.copysign(np.sqrt(discriminant), g1)) / 2
+    return np.sort([g0 / q, q / g2] if g2 else [g0 / q]) + model.u0
+
+
+def cautions(model: VolterraModel) -> Iterator[str]:
+    """What the user should know before relying on a model that came from data."""
+    if (evidence := model.evidence) is None:
+        return
+    low, high = evidence.input_range
+    if evidence.two_level:
+        yield (
+            f"The input has only two levels, near {low:.4g} and {high:.4g}, so the data do not "
+            "show what the plant does between them. Record it under an input from excite()."
+        )
+    if turns := [f"{u:.4g}" for u in turning_points(model) if low < u < high]:
+        yield (
+            f"The steady-state gain reverses at an input of {' and '.join(turns)}, inside the "
+            f"recorded range of {low:.4g} to {high:.4g}. A controller has to keep to one side."
+        )
+    if evidence.fit is not None and evidence.fit < POOR_FIT:
+        yield (
+            f"The model fits held-out data to only {evidence.fit:.0f}%. The output may be mostly "
+            "noise or driven by something else, or the record may be too short for the plant."
+        )
