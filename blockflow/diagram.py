@@ -94,7 +94,9 @@ class Diagram(Structure):
         )
 
     def _repr_svg_(self) -> str | None:
-        return self.draw()._repr_svg_()
+        from blockflow.view.drawing import notebook_svg
+
+        return notebook_svg(self)
 
     def __repr__(self) -> str:
         return f"<Diagram '{self.name}': {len(self.blocks)} blocks, {len(self.wires)} wires>"
