@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from blockflow.cli.options import assignment
+from blockflow.cli.options import add_assignments
 from blockflow.cli.terminal import tell
 from blockflow.errors import DataError, suggest
 from blockflow.files.diagram_reader import parse_value
@@ -23,13 +23,11 @@ def add_input_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--input", metavar="DATA", help="feed each input from this file's column of the same name"
     )
-    group.add_argument(
+    add_assignments(
+        group,
         "--column",
-        action="append",
-        default=[],
-        type=assignment,
-        metavar="INPUT=COLUMN",
-        help="feed an input from another column, by name or by number from 1",
+        "INPUT=COLUMN",
+        "feed an input from another column, by name or by number from 1",
     )
     group.add_argument(
         "--play",
@@ -37,14 +35,7 @@ def add_input_arguments(parser: argparse.ArgumentParser) -> None:
         help="for a file that is not sampled at the diagram's dt: follow its times, holding or "
         "interpolating the values, or take one row a tick whatever its times say",
     )
-    group.add_argument(
-        "--constant",
-        action="append",
-        default=[],
-        type=assignment,
-        metavar="INPUT=VALUE",
-        help="hold an input at a number or a vector",
-    )
+    add_assignments(group, "--constant", "INPUT=VALUE", "hold an input at a number or a vector")
 
 
 def read_inputs(arguments: argparse.Namespace, diagram: Structure, dt: float) -> dict[str, Any]:

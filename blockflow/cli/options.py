@@ -30,21 +30,14 @@ def add_diagram_arguments(parser: argparse.ArgumentParser) -> None:
     """Add DIAGRAM, --set, --swap, --plugin and --allow-native-code, for `load_diagram`."""
     parser.add_argument("diagram", metavar="DIAGRAM", help="a diagram file, or a shipped name")
     group = parser.add_argument_group("the diagram")
-    group.add_argument(
+    add_assignments(
+        group,
         "--set",
-        action="append",
-        default=[],
-        type=assignment,
-        metavar="NAME=VALUE",
-        help="change a param of the file (kp=3), or a parameter of a block (pi.kp=3)",
+        "NAME=VALUE",
+        "change a param of the file (kp=3), or a parameter of a block (pi.kp=3)",
     )
-    group.add_argument(
-        "--swap",
-        action="append",
-        default=[],
-        type=assignment,
-        metavar="BLOCK=FILE",
-        help="put the diagram in FILE in the place of a block",
+    add_assignments(
+        group, "--swap", "BLOCK=FILE", "put the diagram in FILE in the place of a block"
     )
     add_plugin_argument(group)
     group.add_argument(
@@ -97,6 +90,13 @@ def load_substitute(
     """A file to be swapped into `outer`. It takes those of the outer params that it declares."""
     allowed = arguments.allow_native_code
     return load_within(file, params, allow_native_code=allowed, inherited=outer.params)
+
+
+def add_assignments(parser: argparse._ActionsContainer, flag: str, form: str, meaning: str) -> None:
+    """Add a flag that can be repeated, and gives a list of (name, text)."""
+    parser.add_argument(
+        flag, action="append", default=[], type=assignment, metavar=form, help=meaning
+    )
 
 
 def assignment(text: str) -> tuple[str, str]:

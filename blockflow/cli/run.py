@@ -1,6 +1,7 @@
 """Simulate a diagram. Without --out or --stream, print a summary of its signals."""
 
 import argparse
+import sys
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -62,6 +63,7 @@ def run(arguments: argparse.Namespace) -> None:
         tell(f"warning: the run reached its end before '{arguments.until}' held.")
     outputs.write(job.diagram, result, names, full, tell)
     if scope:
+        sys.stdout.flush()
         with suppress(KeyboardInterrupt):
             scope.wait()
 

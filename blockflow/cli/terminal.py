@@ -7,7 +7,7 @@ import sys
 import unicodedata
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
 from typing import TextIO
 
 from blockflow.errors import BlockflowError, BlockflowWarning
@@ -62,6 +62,9 @@ def tidy_streams() -> Iterator[None]:
     with warnings.catch_warnings(), ExitStack() as cleanup:
         warnings.simplefilter("always", BlockflowWarning)
         warnings.showwarning = show_warning
+        if sys.stdout is None:  # a scheduler may start a program without one
+            nowhere = cleanup.enter_context(open(os.devnull, "w", encoding="utf-8"))
+            cleanup.enter_context(redirect_stdout(nowhere))
         for stream in (sys.stdout, sys.stderr):
             if isinstance(stream, io.TextIOWrapper):
                 cleanup.callback(stream.reconfigure, errors=stream.errors)
