@@ -20,7 +20,7 @@ __all__ = ["Drawing", "draw"]
 HIGHLIGHTS = ("loops", "rates")
 _FORMATS = ("svg", "png", "pdf")
 _MARGIN = 14
-_MOST_PORTS_UNASKED = 600
+_MOST_PORTS_UNASKED = 400
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -68,7 +68,7 @@ def extent(element):
 
 @cache
 def width_of(text, size):
-    font = FontProperties("DejaVu Sans", size=size)
+    font = FontProperties(family="DejaVu Sans", size=size)
     return TextToPath().get_text_width_height_descent(text, font, ismath=False)[0]
 
 
@@ -136,8 +136,11 @@ def faults(picture):
     for signal, segment in segments:
         if segment.left != segment.right and segment.top != segment.bottom:
             found.append(f"{signal} is slanted")
-        # A wire meets the rim of a circle a little inside the square around it.
-        found += [f"{signal} runs through {n}" for n, block in blocks if segment.meets(block, -1.5)]
+        found += [
+            f"{signal} runs through {name}"
+            for name, block in blocks
+            if segment.meets(block, -0.2) and _enters(segment, picture.outlines[name])
+        ]
         found += [
             f"{signal} runs through the frame of {name}"
             for name, frame in picture.frames.items()
@@ -147,6 +150,16 @@ def faults(picture):
         if a != b and p.meets(q, 3) and not p.meets(q, -3) and not _joined_at_frame(picture, p, q):
             found.append(f"{a} and {b} touch")
     return found + list(_undotted(picture))
+
+
+def _enters(segment, outline):
+    """A wire may pass the corner of the square around a circle, on its way to the rim."""
+    if outline.tag != SVG + "circle":
+        return True
+    circle = extent(outline)
+    x = min(max(circle.x, segment.left), segment.right)
+    y = min(max(circle.y, segment.top), segment.bottom)
+    return math.dist((x, y), (circle.x, circle.y)) < float(outline.get("r")) - 0.2
 
 
 def _joined_at_frame(picture, one, other):

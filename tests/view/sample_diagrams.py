@@ -1,6 +1,7 @@
 """Diagrams to draw: the figures of a control textbook, and seeded random ones."""
 
 import random
+import re
 
 from blockflow import blocks as b
 from blockflow.model.structure import Structure
@@ -12,7 +13,7 @@ def build(name, blocks, wires, inputs=(), dt=None, **outputs):
         diagram.input(port)
     for key, block in blocks.items():
         diagram.add(key, block)
-    for wire in wires.split(";"):
+    for wire in re.split(r"(?<!&amp);", wires):
         diagram.connect(wire)
     diagram.output(**outputs)
     return diagram
@@ -134,6 +135,17 @@ def sixty_blocks():
         wires.append(f"{last}->e{i}->k{i}->limit{i}->g{i}->h{i}->e{i}.u2")
         last = f"g{i}"
     return build("stages", blocks, ";".join([*wires, f"{last}->error.u2"]), ["r"], y=last)
+
+
+AWKWARD_NAMES = ["</script>", "<b>", "$x$", "a &amp; b", "\"'`", "<!--", "__proto__", "%{x} $$"]
+
+
+def awkwardly_named():
+    """A chain of gains with those names, the last of them in a subsystem."""
+    *outer, innermost = AWKWARD_NAMES
+    inner = build("<i>", {innermost: b.Gain(2)}, f"<u>->{innermost}", ["<u>"], **{"$y$": innermost})
+    blocks = {"clock": b.Clock()} | {name: b.Gain(2) for name in outer} | {"<sub>": inner}
+    return build("</title><b>", blocks, "->".join(blocks), dt=1, **{"<br>": "<sub>"})
 
 
 TEXTBOOK = [

@@ -25,7 +25,7 @@ _FEEDBACK_ABOVE_ITS_ENDS = 6.0
 _UNUSUAL_SIDE = 0.4
 _ROUNDS = 4
 # Contacts looked at before the stacking settles for what it has: a few seconds.
-_EFFORT = 1_500_000
+_EFFORT = 1_000_000
 
 
 @dataclass(eq=False, repr=False)
@@ -212,7 +212,7 @@ class _Stacking:
             costs = [0.0]
             for i, other in enumerate(others):
                 shared = [c for c in self._passages[strand] if c in self._passages[other]]
-                self._effort += 1 + len(self._passages[strand]) // 8
+                self._effort += 1 + len(shared) + len(self._passages[strand]) // 8
                 self._rank[strand] = i - 0.5
                 above = self._dislike.get((strand, other), 0) + self._tangle(strand, other, shared)
                 self._rank[strand] = i + 0.5
