@@ -59,8 +59,10 @@ def run(arguments: argparse.Namespace) -> None:
         except BlockflowError as error:  # it must not hide why the run ended
             failure.add_note(str(error))
         raise failure
-    if job.condition and not result.stopped:
-        tell(f"warning: the run reached its end before '{arguments.until}' held.")
+    if result.stopped and not job.condition_met:
+        tell("A block has stopped the run.")
+    if job.condition and not job.condition_met:
+        tell(f"warning: the run ended before '{arguments.until}' held.")
     outputs.write(job.diagram, result, names, full, tell)
     if scope:
         sys.stdout.flush()
@@ -85,7 +87,7 @@ class _Job:
         if arguments.until is not None:
             self.condition = Condition(arguments.until, signals_of(diagram))
             self._record += self.condition.names
-        self._repeatable = False
+        self.condition_met = self._repeatable = False
 
     def simulate(self, *, everything: bool, watch: Callable[[Result], object] | None) -> _Outcome:
         arguments, condition = self._arguments, self.condition
@@ -101,7 +103,9 @@ class _Job:
         self._repeatable = everything and not arguments.pace and not simulation.overview.callbacks
 
         def until(row: dict[str, Any]) -> bool:
-            return condition is not None and condition.holds((simulation.k - 1) * dt, row.get)
+            t = (simulation.k - 1) * dt
+            self.condition_met = condition is not None and condition.holds(t, row.get)
+            return self.condition_met
 
         try:
             return simulation.run(

@@ -63,6 +63,16 @@ def test_a_condition_that_never_held_is_told(command):
     assert "before 'y > 2' held" in command("run loop --until 'y > 2'").err
 
 
+def test_a_stop_block_is_not_taken_for_the_condition(command, folder):
+    (folder / "stops.yaml").write_text(
+        "blockflow: 1\nblocks: {c: {type: Clock}, s: {type: Stop}}\nwires: [c -> s]\n"
+    )
+    assert command("run stops --until 'c >= 0'").err == ""
+    err = command("run stops --until 'c > 9'").err
+    assert "A block has stopped" in err
+    assert "before 'c > 9' held" in err
+
+
 def test_the_seed_is_the_simulations(command):
     expected = bf.load("noise.yaml").run(seed=7)["y"]
     np.testing.assert_array_equal(columns(command("run noise --seed 7 --out -"))["y"], expected)
