@@ -3,7 +3,9 @@
 import math
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from blockflow import diagrams
 from blockflow.blocks import (
@@ -22,14 +24,18 @@ from blockflow.volterra.model import VolterraModel
 from blockflow.volterra.tuning import Tuning, tune
 
 
+def shipped(name: str, **params: Any) -> Diagram:
+    # By its full path, or a file of that name in the working folder would be taken.
+    return load(Path(diagrams.__file__).with_name(f"{name}.yaml"), params)
+
+
 def paper_controller(model: VolterraModel, *, sampled: bool = False) -> Diagram:
     """Theorem 2, u = P1⁻¹(P1(u) + r − y), with inputs `r` and `y` and output `u`.
 
     Its signals are deviations from the model's operating point. It needs a plant whose y(k)
     depends on u(k). For any other, `sampled` feeds P1(u) back one sample late.
     """
-    name = "imc_sampled.yaml" if sampled else "imc_reduced.yaml"
-    return load(Path(diagrams.__file__).with_name(name), {"model": _checked(model)})
+    return shipped("imc_sampled" if sampled else "imc_reduced", model=_checked(model))
 
 
 def design(
@@ -52,6 +58,17 @@ def design(
 
     Raises `DataError` with the reason if the model cannot be inverted safely.
     """
+    return design_with_tuning(model, limits, rate, filter_time, preview, initial)[0]
+
+
+def design_with_tuning(
+    model: VolterraModel,
+    limits: Sequence[float | None] | None,
+    rate: float | None,
+    filter_time: float | None,
+    preview: int | None,
+    initial: float | None,
+) -> tuple[Diagram, Tuning]:
     dt = _checked(model).dt or 1.0
     lower, upper = _limits(limits)
     step = None if rate is None else checks.positive("rate", rate) * dt
@@ -59,6 +76,8 @@ def design(
     samples = None if filter_time is None else checks.number("filter_time", filter_time, 0) / dt
     preview = None if preview is None else checks.whole("preview", preview, 0, MAX_MODEL_DELAY)
     tuning = tune(model, lower, upper, step, initial)
+    if samples is not None:
+        tuning = replace(tuning, filter_samples=samples)
     _warn_of_limits(model, tuning, lower, upper)
 
     controller = Diagram("controller", dt=model.dt)
@@ -66,16 +85,15 @@ def design(
     controller.input("y", 1)
     controller.add("lead", _lead(tuning, preview))
     controller.add("target", Sum("+-"))
-    controller.add("inverse", OuterInverse(model, step=step, **tuning.inverse_arguments()))
+    controller.add("inverse", OuterInverse(model, **tuning.inverse_arguments()))
     controller.add("model", VolterraSystem(model, initial=tuning.initial))
     controller.add("mismatch", Sum("+-"))
     # Without a delay, the model's output depends on this sample's input: the mismatch must wait.
-    samples = tuning.filter_samples if samples is None else samples
-    controller.add("filter", MismatchFilter(samples, late=not model.delay))
+    controller.add("filter", MismatchFilter(tuning.filter_samples, late=not model.delay))
     controller.connect("r -> lead -> target -> inverse -> model -> mismatch.u2")
     controller.connect("y -> mismatch -> filter -> target.u2")
     controller.output(u="inverse")
-    return controller
+    return controller, tuning
 
 
 def _checked(model: VolterraModel) -> VolterraModel:
@@ -115,7 +133,7 @@ def _warn_of_limits(
             f"The input is kept from {tuning.lower:.4g} to {tuning.upper:.4g}, within the limits "
             "given, because the model's steady-state gain reverses beyond that.",
             BlockflowWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
     if model.evidence and model.order > 1:
         low, high = model.evidence.input_range
@@ -124,5 +142,5 @@ def _warn_of_limits(
                 f"The limits reach well beyond the inputs in the data, {low:.4g} to {high:.4g}. "
                 "The model is a guess out there.",
                 BlockflowWarning,
-                stacklevel=3,
+                stacklevel=4,
             )

@@ -16,7 +16,7 @@ KINDS = ("multilevel", "multisine")
 # Past this memory only `identify` can fit a model, and it needs no full rank of the squares.
 LONGEST_EXACT_MEMORY = 30
 _ATTEMPTS = 20
-_SAMPLES_CHECKED = 20_000
+SAMPLES_CHECKED = 20_000
 
 
 def samples_needed(memory: int, order: int = 2) -> int:
@@ -56,7 +56,7 @@ def excite(
             unit = _multisine(random, samples, settling)
         else:
             unit = _multilevel(random, samples, shortest, max(settling, 2 * shortest))
-        verdict = excitation(unit[:_SAMPLES_CHECKED] - 0.5, terms.memory, order=terms.order)
+        verdict = excitation(unit[:SAMPLES_CHECKED] - 0.5, terms.memory, order=terms.order)
         if verdict.sufficient:
             return np.clip(low * (1 - unit) + high * unit, low, high)
         settling = settling * 2 // 3  # quicker changes excite more in a short record

@@ -32,6 +32,7 @@ class Tuning:
 
     lower: float
     upper: float
+    step: float | None
     initial: float
     falling: bool
     correction: Array
@@ -48,6 +49,7 @@ class Tuning:
             "correction": self.correction,
             "lower": self.lower if math.isfinite(self.lower) else None,
             "upper": self.upper if math.isfinite(self.upper) else None,
+            "step": self.step,
             "initial": self.initial,
             "falling": self.falling,
         }
@@ -85,7 +87,7 @@ def _quickest(
         ):
             correction.flags.writeable = False
             return Tuning(
-                lower, upper, initial, gain < 0, correction, loop.lag, loop.filter_samples()
+                lower, upper, step, initial, gain < 0, correction, loop.lag, loop.filter_samples()
             )
     raise _refusal(
         f"no inverse of it settles between inputs of {lower:.4g} and {upper:.4g}. "

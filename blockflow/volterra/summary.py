@@ -1,0 +1,93 @@
+"""Models and controllers in words: rows of a name and a value, for the terminal and for reports."""
+
+from typing import TypeAlias
+
+import numpy as np
+
+from blockflow.volterra.checks import Record
+from blockflow.volterra.evidence import fit_percent
+from blockflow.volterra.model import VolterraModel
+from blockflow.volterra.persistence import excitation
+from blockflow.volterra.signals import LONGEST_EXACT_MEMORY, SAMPLES_CHECKED
+from blockflow.volterra.tuning import Tuning
+
+Rows: TypeAlias = list[tuple[str, str]]
+
+
+def model_rows(model: VolterraModel) -> Rows:
+    rows = [
+        ("Order", str(model.order)),
+        ("Delay", duration(model, model.delay)),
+        ("Memory", duration(model, model.memory)),
+        ("Sample time", f"{model.dt:g} s" if model.dt else "not known"),
+        ("Operating point", f"input {model.u0:.6g}, output {model.y0:.6g}"),
+        ("Gain there", f"{model.theta1.sum():.4g}"),
+        ("Zeros", _zeros(model)),
+    ]
+    if evidence := model.evidence:
+        rows.append(("Input range covered", _span(*evidence.input_range)))
+        if evidence.fit is not None and evidence.linear_fit is not None:
+            rows.append(("Fit on held-out data", f"{evidence.fit:.1f}%"))
+            rows.append(("Linear baseline", f"{evidence.linear_fit:.1f}%"))
+        rows.append(("RMS error", f"noise {evidence.noise:.3g}, misfit {evidence.misfit:.3g}"))
+    return rows
+
+
+def excitation_row(model: VolterraModel, records: list[Record]) -> tuple[str, str]:
+    order = 2 if model.order > 1 and model.memory <= LONGEST_EXACT_MEMORY else 1
+    inputs = [u[:SAMPLES_CHECKED] - model.u0 for u, _ in records]
+    verdict = excitation(inputs, model.memory, order=order)
+    terms = "linear terms" if order == 1 else "linear and quadratic terms"
+    rest = (
+        f"condition number {verdict.condition:.3g}"
+        if verdict.sufficient
+        else "regularisation settles the rest"
+    )
+    return "Excitation", f"rank {verdict.rank} of {verdict.required} {terms}; {rest}"
+
+
+def validation_row(model: VolterraModel, records: list[Record]) -> tuple[str, str]:
+    """The fit on further records, less the start of each, which depends on unknown inputs."""
+    measured, errors = [], []
+    for u, y in records:
+        start = min(model.delay + model.memory, len(u) // 4)
+        measured.append(y[start:])
+        errors.append((y - model.predict(u, before=u[:1]))[start:])
+    fit = fit_percent(np.concatenate(measured), np.concatenate(errors))
+    return "Fit on validation data", f"{fit:.1f}%"
+
+
+def controller_rows(model: VolterraModel, tuning: Tuning) -> Rows:
+    step, ends = tuning.step, np.array([tuning.lower, tuning.upper])
+    rows = [("Input limits", _span(*ends))]
+    if np.isfinite(ends).all():
+        rows.append(("Reachable output", _span(*np.sort(model.steady_state(ends)))))
+    rate = (
+        f"{step / (model.dt or 1):.4g} a {'second' if model.dt else 'sample'}" if step else "none"
+    )
+    return [
+        *rows,
+        ("Rate limit", rate),
+        ("Initial input", f"{tuning.initial:.6g}"),
+        ("Filter time", duration(model, round(tuning.filter_samples, 1))),
+        ("Lag of the output", duration(model, round(tuning.lag, 1))),
+    ]
+
+
+def duration(model: VolterraModel, samples: float) -> str:
+    text = f"{samples:g} sample{'' if samples == 1 else 's'}"
+    return f"{text} ({samples * model.dt:.4g} s)" if model.dt else text
+
+
+def _span(low: float, high: float) -> str:
+    return f"{low:.6g} to {high:.6g}"
+
+
+def _zeros(model: VolterraModel) -> str:
+    zeros = model.zeros
+    if not len(zeros):
+        return "none"
+    outside = int(np.sum(np.abs(zeros) >= 1))
+    largest = f"{zeros[0]:.3g}" if zeros[0].imag else f"{zeros[0].real:.3g}"
+    where = f"{outside} of {len(zeros)} outside" if outside else "all inside"
+    return f"{where} the unit circle; the largest is {largest}"
