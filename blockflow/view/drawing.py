@@ -15,7 +15,7 @@ from blockflow.view.layout.picture import Options, lay_out, size_of
 from blockflow.view.scene import Box, Scene
 from blockflow.view.svg import to_svg
 
-__all__ = ["Drawing", "draw"]
+__all__ = ["Drawing"]
 
 HIGHLIGHTS = ("loops", "rates")
 _FORMATS = ("svg", "png", "pdf")

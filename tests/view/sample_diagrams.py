@@ -126,6 +126,25 @@ def observer():
     return build("observer feedback", blocks, wires, ["r"], y="plant")
 
 
+def four_axes():
+    """Four cascaded loops that share their actuators: 62 blocks."""
+    blocks = {"targets": b.Constant([1, 2, 3, 4]), "each": b.Demux(4), "all": b.Mux(4)}
+    blocks |= {"mix": b.Gain(2), "rotors": lag(20), "torques": b.Demux(4)}
+    wires = ["targets->each", "all->mix->rotors->torques"]
+    axis = {"e": b.Sum("+-"), "p": b.Gain(2), "limit": b.Saturation(-3, 3), "v": b.Sum("+-")}
+    axis |= {"pi": b.PID(ki=1), "load": b.Sum(), "gust": b.Step(), "j": b.Gain(1.5)}
+    axis |= {"rate": b.Integrator(), "angle": b.Integrator(), "hold": b.ZeroOrderHold(period=0.1)}
+    axis |= {"gyro": lag(), "noise": b.GaussianNoise(), "measured": b.Sum()}
+    for i in "1234":
+        blocks |= {name + i: block for name, block in axis.items()}
+        wires.append(
+            "each.y#->e#->p#->limit#->v#->pi#->all.u#; gust#->load#.u2; noise#->measured#.u2;"
+            "torques.y#->load#->j#->rate#->angle#->hold#->e#.u2;"
+            "rate#->gyro#->measured#->v#.u2".replace("#", i)
+        )
+    return build("four axes", blocks, ";".join(wires), **{f"y{i}": f"angle{i}" for i in "1234"})
+
+
 def sixty_blocks():
     """Twelve stages in series, each with a loop of its own, inside one outer loop."""
     blocks, wires, last = {"error": b.Sum("+-")}, ["r->error"], "error"
@@ -196,3 +215,14 @@ def random_diagram(seed, size=None, depth=0):
     for i in range(rng.randint(0, 3) if sources else 0):
         diagram.output(**{name("out", i): rng.choice(sources[-6:])})
     return diagram
+
+
+def random_chain(seed):
+    """A path long enough to be folded, with feedback and feedforward of any reach."""
+    rng = random.Random(seed)
+    length = rng.randint(30, 50)
+    blocks = {f"b{i}": b.Sum() if rng.random() < 0.2 else lag() for i in range(length)}
+    wires = ["->".join(["r", *blocks])]
+    for name in [name for name, block in blocks.items() if isinstance(block, b.Sum)]:
+        wires.append(f"b{rng.choice([length - 1, rng.randrange(length)])}->{name}.u2")
+    return build(f"chain {seed}", blocks, ";".join(wires), ["r"], y=f"b{length - 1}")

@@ -59,6 +59,12 @@ def test_random_diagrams_are_clean(seed):
     checked(diagram, opened=seed % 2 == 1, with_values=seed % 3 == 1)
 
 
+@pytest.mark.parametrize("seed", range(10))
+def test_random_folded_diagrams_are_clean(seed):
+    page = checked(samples.random_chain(seed)).page
+    assert page.right - page.left < 2200
+
+
 @pytest.mark.parametrize(
     ("right", "wrong", "complaint"),
     [
@@ -102,6 +108,10 @@ def test_imc_has_its_model_in_the_feedback_path():
         assert (block.right, block.y) in picture.tips["inverse.u"]
 
 
+def test_a_measurement_does_not_turn_the_feedback_path_round():
+    assert_in_line(checked(bf.load("imc_robust")), "filter", "mismatch", "model")
+
+
 def test_a_compared_model_runs_beside_the_plant():
     picture = checked(samples.classic_imc())
     assert_in_line(picture, "e", "q", "plant")
@@ -139,6 +149,13 @@ def test_each_sign_stands_nearest_to_its_own_wire():
         ((x, y),) = picture.tips[signal]
         near = [(abs(r.x - x) + abs(r.y - y), t) for t, r in picture.labels if r.meets(circle, 20)]
         assert min(near)[1] == sign
+
+
+def test_every_axis_of_a_multivariable_loop_runs_forward():
+    picture = checked(samples.four_axes())
+    for i in "1234":
+        assert_in_line(picture, *(name + i for name in ("load", "j", "rate", "angle")))
+        assert_in_line(picture, *(name + i for name in ("measured", "gyro")))
 
 
 def test_sixty_blocks_are_folded_to_fit_a_screen():

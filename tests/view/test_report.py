@@ -25,9 +25,10 @@ def click_wire(page, signal, shift=False):
     """With the mouse, a little beside the middle of the wire, as a person would."""
     point = page.evaluate(
         """signal => {
-          const wire = [...document.querySelectorAll(".wire")].find(w => w.dataset.signal === signal);
-          const line = wire.querySelector("polyline");
-          const {x, y} = line.getPointAtLength(line.getTotalLength() / 2).matrixTransform(line.getScreenCTM());
+          const wires = [...document.querySelectorAll(".wire")];
+          const line = wires.find(wire => wire.dataset.signal === signal).querySelector("polyline");
+          const middle = line.getPointAtLength(line.getTotalLength() / 2);
+          const {x, y} = middle.matrixTransform(line.getScreenCTM());
           return [x + 3, y - 3];
         }""",
         signal,

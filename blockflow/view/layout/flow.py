@@ -5,7 +5,7 @@ part of an ear: a path that leaves what is already laid, comes back to it, or bo
 """
 
 from collections.abc import Callable, Iterator
-from itertools import pairwise
+from itertools import islice, pairwise
 
 import networkx as nx
 
@@ -46,10 +46,20 @@ class Flow:
         spine = _onward(sources[0] if sources else next(summers, piece[0]))
         self._lay(spine, RIGHT)
         for source in filter(_is_reference, sources[1:]):
-            path = _onward(source)
-            self._lay(path if path[-1].is_terminal else [source], RIGHT)
-        steps = (self._lay_bypass, self._lay_model, self._lay_feedback, self._lay_tail)
-        while any(map(self._sweep, (*steps, self._lay_head))):
+            if (path := _onward(source))[-1].is_terminal:
+                self._lay(path, RIGHT)
+            elif source.pinned or not _is_subtracted(source):
+                self._lay([source], RIGHT)
+        steps = (
+            self._lay_bypass,
+            self._lay_further_output,
+            self._lay_model,
+            self._lay_feedback,
+            self._lay_tail,
+            self._lay_head,
+        )
+        # A step is tried only when those before it can lay nothing more.
+        while any(map(self._sweep, steps)):
             pass
         self.main_lines.append(self._longest_forward(spine))
         for output in (node for node in piece if node.is_terminal and node.facing == RIGHT):
@@ -69,6 +79,16 @@ class Flow:
         for ear in _ears(start, Node.successors):
             if start.facing == ear[-1].facing == RIGHT and not self._precedes(ear[-1], start):
                 return self._lay(ear, RIGHT)
+        return False
+
+    def _lay_further_output(self, start: Node) -> bool:
+        """Each port of a forward block may lead on to an output of its own."""
+        for net in (pin.net for pin in start.outputs if pin.net and start.facing == RIGHT):
+            heads = [target.node for target in net.targets]
+            if not any(head.facing for head in heads):
+                for path in map(_onward, heads):
+                    if path[-1].is_terminal:
+                        return self._lay([start, *path], RIGHT)
         return False
 
     def _lay_model(self, plant: Node) -> bool:
@@ -233,6 +253,15 @@ def _is_reference(source: Node) -> bool:
     if entry.node.symbol.is_summer:
         return entry.sign == "+" and _compares(entry.node)
     return entry is entry.node.inputs[0]
+
+
+def _is_subtracted(source: Node) -> bool:
+    """Whether a source joins what is already laid at a minus sign, as a measurement does."""
+    return any(
+        pin.sign == "−" and pin.node is ear[-1]
+        for ear in islice(_ears(source, Node.successors), 1)
+        for pin in ear[-2].consumers()
+    )
 
 
 def _first_junction(source: Node) -> Pin | None:

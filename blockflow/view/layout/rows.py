@@ -9,6 +9,7 @@ from blockflow.view.layout.graph import (
     ABOVE,
     BELOW,
     GRID,
+    RIGHT,
     Item,
     Lane,
     Node,
@@ -26,11 +27,12 @@ _CLEARANCE = 20
 _TAG_HEIGHT = 30
 _MOST_STRETCH_PER_PORT = 100
 _PER_SIDE = 2
+_NEAR_MISS = 4
 
 # What a step of the grid costs in each place.
 _OFF_MAIN_LINE = 1000.0
-_OFF_STRAND = 10.0
-_JOG = 3.0
+_OFF_STRAND = 15.0
+_JOG = 5.0
 _STRETCH = 1.0
 _OFF_CENTRE = 0.4
 _LENGTH = 0.1
@@ -62,13 +64,16 @@ def assign_heights(nodes: list[Node], strands: Strands) -> None:
     wires = list(_wire_wishes(nodes, strands))
     heights = solve(things, gaps, wishes + wires)
     # A wire that bends anyway is not worth stretching a block or moving a strand for.
-    wires = [
-        wish._replace(weight=_LENGTH)
-        if wish.weight == _JOG and heights[wish.these[0]] != heights[wish.those[0]]
-        else wish
-        for wish in wires
-    ]
-    heights = solve(things, gaps, wishes + wires)
+    # Giving up the worst first lets the near misses come straight.
+    for tolerance in (_NEAR_MISS, 0):
+        kept = [
+            wish._replace(weight=_LENGTH)
+            if wish.weight == _JOG and wish.miss(heights) > tolerance
+            else wish
+            for wish in wires
+        ]
+        if kept != wires:
+            wires, heights = kept, solve(things, gaps, wishes + kept)
     for holder in holders:
         holder.y = GRID * heights[holder]
     for node in nodes:
@@ -92,7 +97,7 @@ def _place_corners(summer: Node, stack: Stack, rank: dict[Item, int]) -> None:
         if reach[pin]:
             side = BELOW if reach[pin] > 0 else ABOVE
         else:
-            usual = ABOVE if pin.tag and pin.sign != "−" else BELOW
+            usual = ABOVE if pin.tag and pin.sign != "−" and summer.facing == RIGHT else BELOW
             side = min(usual, -usual, key=taken.__getitem__)
         pin.side = side = side if taken[side] < _PER_SIDE else -side
         taken[side] += 1

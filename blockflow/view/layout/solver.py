@@ -1,7 +1,7 @@
 """Places things on a line: fixed least distances, and wishes that are met as far as they can be."""
 
 import math
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from scipy.optimize import linprog
@@ -25,6 +25,9 @@ class Wish(NamedTuple):
     these: Sequence[Hashable]
     those: Sequence[Hashable]
     weight: float
+
+    def miss(self, positions: Mapping[Hashable, int]) -> int:
+        return abs(sum(positions[t] for t in self.these) - sum(positions[t] for t in self.those))
 
 
 def exactly(before: Hashable, after: Hashable, distance: int) -> list[Gap]:

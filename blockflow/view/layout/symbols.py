@@ -5,6 +5,7 @@ import re
 from dataclasses import dataclass, replace
 
 from blockflow.model.block import Icon
+from blockflow.model.names import split_path
 from blockflow.view.layout.graph import ABOVE, BELOW, GRID, Node, Pin
 from blockflow.view.lettering import one_line, text_width
 from blockflow.view.scene import ALARM, GREY, INK, PAPER, Box, Branch, Font, Label, Scene, Shape
@@ -90,7 +91,7 @@ class Rectangle(Symbol):
     ) -> None:
         super().__init__(look)
         self._subsystem = subsystem
-        self.shows_name_below = not subsystem
+        self.shows_name_below = not subsystem and icon.text != split_path(look.path)[-1]
         self._is_fraction = icon.shape == "fraction"
         lines = [icon.text, icon.denominator] if self._is_fraction else icon.text.splitlines()
         self._lines = [one_line(line) for line in lines[:_MOST_LINES]]
@@ -168,6 +169,8 @@ class Summer(Symbol):
         radius, y = self.half_width, node.middle
         circle = Box(-radius, y - radius, radius, y + radius)
         scene = Scene([replace(self._outline(node, radius=radius), box=circle)])
+        if len(node.inputs) == 1:  # it adds up the elements of a vector
+            scene.labels.append(Label("Σ", (0.0, y), TEXT))
         for pin in node.pins:
             if not pin.upright:
                 centre = (-radius - 7, y - 11)

@@ -70,18 +70,11 @@ class _Fold:
             self._rows[bisect(cuts, shape.box.centre[0])].shapes.append(shape)
         for label in scene.labels:
             self._rows[bisect(cuts, label.centre[0])].labels.append(label)
-        points = [list(row.bounds().corners()) for row in self._rows]
-        for point in (point for branch in scene.branches for point in branch.points):
-            points[bisect(cuts, point[0])].append(point)
-        for row, ys in enumerate(heights):
-            for side in (row, row + 1):
-                points[side] += [(cuts[row], y) for y in ys]
-
         self._early_turns = [self._early_turns_before(cut, scene) for cut in range(len(cuts))]
         self._shifts: list[Point] = []
         self._feet: list[float] = []
         y = 0.0
-        for row, box in enumerate(map(Box.around, points)):
+        for row, box in enumerate(self._extents()):
             self._shifts.append((-(cuts[row - 1] if row else box.left), round(y - box.top)))
             self._feet.append(round(y + box.height) + _CLEARANCE)
             returning = len(heights[row]) if row < len(cuts) else 0
@@ -93,6 +86,18 @@ class _Fold:
             folded.add(row.moved(*shift))
         folded.branches = [replace(b, points=self._folded(b.points)) for b in self._branches]
         return folded
+
+    def _extents(self) -> list[Box]:
+        """What each row covers, without the wires that leave it early."""
+        points = [(bisect(self._cuts, x), x, y) for b in self._branches for x, y in b.points]
+        for cut, heights in enumerate(self._heights):
+            points += [(row, self._cuts[cut], y) for row in (cut, cut + 1) for y in heights]
+        early_turns = [*self._early_turns, {}]
+        covered = [[c for box in row.boxes() for c in box.corners()] for row in self._rows]
+        for row, x, y in points:
+            if x < early_turns[row].get(y, math.inf):
+                covered[row].append((x, y))
+        return list(map(Box.around, covered))
 
     def _early_turns_before(self, cut: int, scene: Scene) -> dict[float, float]:
         """For the heights of the wires that are free to turn down early, the x where they do."""

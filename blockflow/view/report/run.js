@@ -60,7 +60,7 @@ function showPicture(svg) {
   }
   for (const part of picture.querySelectorAll(".wire, [data-value]")) {
     const wire = wires.get(part.dataset.signal ?? part.dataset.value);
-    if (wire) part.onclick = (event) => choose(wire, event.shiftKey || event.ctrlKey || event.metaKey);
+    if (wire) part.onclick = (e) => choose(wire, e.shiftKey || e.ctrlKey || e.metaKey);
   }
   for (const part of picture.querySelectorAll(".subsystem")) {
     const level = run.levels.find(({ prefix }) => prefix === `${part.dataset.block}/`);
@@ -74,7 +74,11 @@ function showPicture(svg) {
 function listValues(entries) {
   listed = entries.map((entry) => ({
     entry,
-    box: create("input", { type: "checkbox", disabled: !entry.signal, onchange: () => choose(entry, true) }),
+    box: create("input", {
+      type: "checkbox",
+      disabled: !entry.signal,
+      onchange: () => choose(entry, true),
+    }),
     cell: create("td", {}),
   }));
   byId("values").replaceChildren();

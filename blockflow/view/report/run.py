@@ -40,7 +40,7 @@ def write_run_report(
     source_of = {wire: number[outlets[wire]] for wire in wires if outlets.get(wire) in number}
     outputs = {name: number[o] for name, o in flat.outputs.items() if o in number}
 
-    tables = [_columns(result[name]) for name in recorded.values()]
+    tables = [np.atleast_2d(result[name].T) for name in recorded.values()]
     stride = stride_for(len(result), sum(len(table[:MAX_REPORT_ELEMENTS]) for table in tables))
     ticks = np.rint(result.t[:2] / result.dt).astype(int).tolist()
     data = {
@@ -82,10 +82,6 @@ def _recorded_outlets(flat: Flat, result: Result) -> dict[Outlet, str]:
         return {flat.find(name): name for name in result.names}
     except DiagramError as error:
         raise DataError(f"This result is not from a run of '{flat.name}'. {error}") from None
-
-
-def _columns(values: Any) -> Any:
-    return np.atleast_2d(values.T)
 
 
 def _levels(diagram: Structure) -> Iterator[dict[str, Any]]:
