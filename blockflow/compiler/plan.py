@@ -8,9 +8,9 @@ import numpy as np
 
 from blockflow.compiler.flatten import Leaf, Outlet, Scope, flatten
 from blockflow.compiler.schedule import Element, Loop, Step, schedule
-from blockflow.compiler.template import TIME, Seen, Slots, Template, trace_block
+from blockflow.compiler.template import SEED, TIME, Seen, Slots, Template, trace_block
 from blockflow.compiler.timing import Rate, find_timing
-from blockflow.compiler.tuning import differs_only_in, is_tunable
+from blockflow.compiler.tuning import differs_only_in, identity, is_tunable
 from blockflow.compiler.widths import trace_all
 from blockflow.errors import DiagramError
 from blockflow.model.block import Block
@@ -48,6 +48,7 @@ class Plan:
         self.slots: dict[Leaf, Slots] = {}
         self._unrolled: set[Leaf] = set()
         self._fed_held: set[Leaf] = set()
+        self._shared: dict[Hashable, Template] = {}
         self._symbols: dict[Node, frozenset[Hashable]] = {}
         self._needs: dict[tuple[Leaf, frozenset[Hashable]], list[Element]] = {}
 
@@ -163,8 +164,16 @@ class Plan:
 
     def _trace(self, leaf: Leaf, widths: tuple[int, ...], slots: Slots | None = None) -> Template:
         self.graph.unrolled = leaf in self._unrolled
-        seen = self.hints.seen.get(leaf.path, {})
-        return trace_block(self.graph, self.bound(leaf), widths, seen, slots)
+        block, seen = self.bound(leaf), self.hints.seen.get(leaf.path, {})
+        if seen or slots:
+            return trace_block(self.graph, block, widths, seen, slots)
+        # Equal blocks share a trace, unless it draws noise, which depends on the block's path.
+        key = (identity(block), widths, self.graph.unrolled)
+        if (template := self._shared.get(key)) is None:
+            template = trace_block(self.graph, block, widths, seen)
+            if SEED not in self.symbols(template.roots):
+                self._shared[key] = template
+        return template
 
     def _schedule(self) -> None:
         elements = [element for leaf in self.flat.leaves for element in self.outputs_of(leaf)]

@@ -40,7 +40,9 @@ class Piece(NamedTuple):
         if self.length:
             values = values.reshape(self.length, -1)
             return np.broadcast_to(values, (self.length, self.width)).reshape(self.whole_shape)
-        return np.broadcast_to(values.ravel(), self.width).reshape(self.shape)
+        if values.size == self.width:
+            return values.reshape(self.shape)
+        return np.full(self.shape, values.item())
 
 
 @dataclass(frozen=True)

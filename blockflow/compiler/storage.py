@@ -54,9 +54,7 @@ class Storage:
             for leaf, slots in plan.slots.items()
             for name, free in slots.items()
         }
-        results = [part for t in plan.templates.values() for r in t.results.values() for part in r]
-        calls = [call for t in plan.templates.values() for call in t.calls.values()]
-        used = plan.symbols([*(node for part in results for node in part), *calls])
+        used = plan.symbols(node for template in plan.templates.values() for node in template.roots)
         self.seed = self._region("seed", Role.PARAMETER, 1) if SEED in used else None
         self.clock = self._kept("tick", 1) if TIME in used else None
         rates = sorted({plan.timing.rates[leaf] for leaf in plan.flat.leaves} - {Rate()})
@@ -95,15 +93,17 @@ class Storage:
                 ("guess", e.leaf.path, e.port, e.position): kept for e, kept in self.guesses.items()
             },
         }
-        contents = {**self.encode(self.initial_state(), 0), **self.encode_parameters({}, 0)}
+        self._start: State = {key: np.zeros(1) for key in self.places if key[0] == "guess"}
+        self._start = self.initial_state({leaf: leaf.block for leaf in self.pieces})
+        contents = {**self.encode(self._start, 0), **self.encode_parameters({}, 0)}
         for region, values in contents.items():
             region.values = values
 
     def initial_state(self, blocks: Mapping[Leaf, Block] | None = None) -> State:
         """The state at tick 0, with `blocks` standing in for those that were compiled."""
-        state: State = {key: np.zeros(1) for key in self.places if key[0] == "guess"}
-        for leaf in self.pieces:
-            state |= self.initial_state_of(leaf, (blocks or {}).get(leaf, leaf.block))
+        state = dict(self._start)
+        for leaf, block in (blocks or {}).items():
+            state |= self.initial_state_of(leaf, block)
         return state
 
     def initial_state_of(self, leaf: Leaf, block: Block) -> State:

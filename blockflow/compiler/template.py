@@ -48,6 +48,11 @@ class Template:
         return self.results.get("output", [])
 
     @property
+    def roots(self) -> list[Node]:
+        results = (node for parts in self.results.values() for part in parts for node in part)
+        return [*results, *self.calls.values()]
+
+    @property
     def impure(self) -> bool:
         return any(reason.impure for reason in self.fallbacks.values())
 

@@ -1,5 +1,6 @@
 """Which changes of a block's arguments need no new program."""
 
+from collections.abc import Hashable
 from functools import cached_property
 from typing import Any
 
@@ -41,6 +42,18 @@ def differs_only_in(slots: Slots, compiled: Block, other: Block, *, fixed_start:
             return False
     (old_shape, old_start), (shape, start) = starting_state(compiled), starting_state(other)
     return shape == old_shape and (not fixed_start or all(map(np.array_equal, old_start, start)))
+
+
+def identity(block: Block) -> Hashable:
+    """Equal for blocks that are sure to trace alike, for as long as both of them live."""
+
+    def frozen(value: Any) -> Hashable:
+        if isinstance(value, np.ndarray) and value.dtype == float:
+            return value.shape, value.tobytes()
+        return (repr(value),) if type(value) in (float, int, bool, str) else id(value)
+
+    stored = vars(block).items()
+    return type(block), *((name, frozen(value)) for name, value in stored if name != "_stream")
 
 
 def same_value(a: Any, b: Any) -> bool:

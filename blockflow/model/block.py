@@ -1,6 +1,5 @@
 """The base class of all blocks."""
 
-import copy
 import dataclasses
 import functools
 import zlib
@@ -163,9 +162,9 @@ class Block(_Immutable):
 
     def sampled(self, dt: float, *, seed: int = 0, path: str = "") -> Self:
         """A copy as a simulation sees it, whose methods can be called directly."""
-        bound = copy.copy(self)
+        bound = object.__new__(type(self))
         stream = zlib.crc32(path.encode(errors="replace")) or 1
-        vars(bound).update(_dt=dt, _run_seed=float(seed), _stream=stream)
+        vars(bound).update(vars(self), _dt=dt, _run_seed=float(seed), _stream=stream)
         return bound
 
     def sample_number(self, t: Signal) -> Signal:
