@@ -43,7 +43,7 @@ def suggest(name: object, choices: Iterable[str]) -> str:
         return f"Did you mean '{by_lower_case[near[0]]}'?"
     if not known:
         return "There are none."
-    return f"Choose from: {', '.join(known[:12])}{', …' if len(known) > 12 else '.'}"
+    return f"Choose from: {', '.join(known[:24])}{', …' if len(known) > 24 else '.'}"
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:

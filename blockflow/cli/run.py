@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
-from blockflow.cli.condition import Condition, signals_of
+from blockflow.runtime.condition import Condition, signals_of
 from blockflow.cli.input_data import add_input_arguments, read_inputs
 from blockflow.cli.options import add_diagram_arguments, add_simulation_arguments, load_diagram
 from blockflow.cli.run_outputs import Outputs, add_output_arguments

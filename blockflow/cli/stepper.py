@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from blockflow.cli.condition import Condition
+from blockflow.runtime.condition import Condition
 from blockflow.cli.input_data import read_constant
 from blockflow.cli.options import load_substitute
 from blockflow.cli.terminal import print_table, tell

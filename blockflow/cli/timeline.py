@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from blockflow.cli.condition import Condition, signals_of
+from blockflow.runtime.condition import Condition, signals_of
 from blockflow.cli.terminal import tell
 from blockflow.compiler.flatten import flatten
 from blockflow.diagram import Diagram

@@ -182,6 +182,8 @@ class Structure:
             return End(name, ports.get(port, port))
 
         owner.blocks[name] = new
+        if type(new) is not type(old):
+            owner.origins[name] = Origin.of_caller()
         owner.wires = [
             Wire(moved(w.source, outputs, inputs), moved(w.target, inputs, outputs), w.origin)
             for w in owner.wires

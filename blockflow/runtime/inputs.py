@@ -40,6 +40,9 @@ class Feed:
         }
         self.widths = {name: known[name] or table.shape[1] for name, table in self.tables.items()}
         self.lengths = {name: len(table) for name, table in self.tables.items() if len(table) != 1}
+        # `[1.0]` is a constant, but where nothing else gives a length, it is one row.
+        shapes = (np.shape(given[name]) for name in self.tables)
+        self.has_single_row = any(shape[:1] == (1,) for shape in shapes)
 
     def from_row(self, start: int) -> "Feed":
         rest = copy.copy(self)

@@ -10,7 +10,7 @@ from blockflow.backends.machine import split_outcome
 from blockflow.compiler import program as ir
 from blockflow.compiler.state import Array
 from blockflow.compiler.timing import MAX_TICKS, whole_multiple
-from blockflow.errors import DiagramError, Interrupted, SimulationError
+from blockflow.errors import DiagramError, Interrupted
 from blockflow.model.arguments import as_duration, as_whole, shown
 from blockflow.model.structure import Structure
 from blockflow.runtime.inputs import Feed
@@ -18,9 +18,9 @@ from blockflow.runtime.pacing import Chunks, Progress, deferred_interrupt
 from blockflow.runtime.recording import Recording
 from blockflow.runtime.result import Result
 from blockflow.runtime.session import Session
-from blockflow.symbolic.formula import Formula
+from blockflow.runtime.condition import Condition
 
-Condition = Callable[[dict[str, Any], float], Any]
+RowTest = Callable[[dict[str, Any], float], Any]
 
 
 def count_ticks(
@@ -45,13 +45,13 @@ def count_ticks(
     return count
 
 
-def as_condition(until: Any, widths: Mapping[str, int]) -> Condition:
+def as_row_test(until: Any, widths: Mapping[str, int]) -> RowTest:
     if callable(until):
         return lambda row, t: until(row)
     if not isinstance(until, str):
         raise DiagramError(f"until must be a formula or a function of a row, not {shown(until)}.")
-    formula = Formula(until, ["t", *(name for name in widths if name.isidentifier())])
-    return lambda row, t: formula(**{name: row.get(name, t) for name in formula.names})
+    condition = Condition(until, widths)
+    return lambda row, t: condition.holds(t, row.get)
 
 
 class Run:
@@ -61,7 +61,7 @@ class Run:
         feed: Feed,
         count: int | None,
         recording: Recording,
-        until: Condition | None,
+        until: RowTest | None,
     ) -> None:
         self.session, self.feed, self.count = session, feed, count
         self.recording, self.until = recording, until
@@ -85,8 +85,8 @@ class Run:
                         bar.update(done)
                     if pressed.is_set():
                         raise KeyboardInterrupt
-            except SimulationError as error:
-                error.partial = recording.result()
+            except Exception as error:
+                vars(error)["partial"] = recording.result()
                 raise
             except KeyboardInterrupt:
                 interrupted = Interrupted()
@@ -115,7 +115,7 @@ class Run:
             self.recording.follow(session.engine)
         return status == ir.STOPPED
 
-    def _tick_by_tick(self, until: Condition, inputs: Array, rows: Array) -> tuple[int, int]:
+    def _tick_by_tick(self, until: RowTest, inputs: Array, rows: Array) -> tuple[int, int]:
         engine = self.session.engine
         machine, k, dt = engine.machine, engine.k, engine.plan.timing.dt
         for index in range(len(rows)):
@@ -124,6 +124,11 @@ class Run:
             rows[index] = machine.outputs
             if status:
                 return index + finished, status
-            if np.all(until(engine.row(), (k + index) * dt)):
+            try:
+                met = until(engine.row(), (k + index) * dt)
+            except BaseException:  # the ticks have happened, so their rows are not to be lost
+                self.recording.keep(rows[: index + 1], k)
+                raise
+            if met is True or (met is not False and np.all(met)):
                 return index + 1, ir.STOPPED
         return len(rows), ir.OK

@@ -3,8 +3,6 @@
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-import numpy as np
-
 from blockflow.atomic import PathLike
 from blockflow.backends.machine import STATUS_BITS, split_outcome
 from blockflow.compiler import program as ir
@@ -18,7 +16,7 @@ from blockflow.runtime.engine import check_backend
 from blockflow.runtime.inputs import Feed
 from blockflow.runtime.recording import Recording
 from blockflow.runtime.result import Result
-from blockflow.runtime.running import Run, as_condition, count_ticks
+from blockflow.runtime.running import Run, as_row_test, count_ticks
 from blockflow.runtime.session import (
     Session,
     as_seed,
@@ -116,7 +114,7 @@ class Simulation:
         feed = Feed(inputs, session.known_input_widths, series=True)
         count = count_ticks(session.base, self.dt, self.k, stop, steps, feed)
         if count is None and until is None:
-            if not any(np.ndim(inputs[name]) for name in feed.tables if inputs is not None):
+            if not feed.has_single_row:
                 raise DiagramError(
                     f"How long should '{session.base.name}' run? Give stop or steps."
                 )
@@ -128,7 +126,7 @@ class Simulation:
             from blockflow.files.results import check_result_path
 
             check_result_path(stream)
-        condition = None if until is None else as_condition(until, session.engine.widths)
+        condition = None if until is None else as_row_test(until, session.engine.widths)
         self._prepare(feed)
         expected = None if condition else count
         recording = Recording(session.engine, expected, int(every), stream, watch)

@@ -112,7 +112,7 @@ def test_ctrl_c_keeps_the_rows_so_far(command, folder, monkeypatch):
             signal.raise_signal(signal.SIGINT)
         return False
 
-    monkeypatch.setattr("blockflow.cli.condition.Condition.holds", press_at_tick_4)
+    monkeypatch.setattr("blockflow.runtime.condition.Condition.holds", press_at_tick_4)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         done = command("run loop --stop 1e6 --until y>2 --out a.csv")

@@ -144,6 +144,14 @@ def test_until_includes_the_row_that_meets_it(backend):
     assert not sim.run(steps=2, until="y < 0").stopped
 
 
+def test_until_takes_paths_and_loses_no_rows_to_an_exception():
+    sim = bf.Simulation(clock(1), record="c.y")
+    assert len(sim.run(until="c.y == 4")) == 5
+    with pytest.raises(ZeroDivisionError) as caught:
+        sim.run(until=lambda row: 1 / (row["y"] - 30) > 1)
+    assert_array_equal(caught.value.partial["y"], np.arange(5, sim.k))
+
+
 def test_every_keeps_the_same_ticks_however_a_run_is_split(backend):
     sim = bf.Simulation(clock(1), backend)
     parts = [sim.run(steps=steps, every=7) for steps in (10, 2, 100)]

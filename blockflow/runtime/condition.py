@@ -1,4 +1,4 @@
-"""A condition typed at the command line: a formula whose names may be paths, as `imc/p1.y`."""
+"""A condition on signals: a formula whose names may be paths, as `imc/p1.y`."""
 
 import re
 from collections.abc import Callable, Collection
