@@ -47,14 +47,16 @@ class Run:
 
     def outputs(self, state: Signal, inputs: Signal) -> list[list[float]]:
         sample = int(state[0])
-        changed = self._setup.feeds_through and not np.array_equal(inputs, self._given)
-        if self._instance is None or sample < self._sample or (sample == 0 and changed):
+        starts_otherwise = self._setup.feeds_through and not np.array_equal(inputs, self._given)
+        if self._instance is None or sample < self._sample or (sample == 0 and starts_otherwise):
             return self._begin(inputs)
-        if sample > self._sample:
+        if stepped := sample > self._sample:
             self._step(self._instance, state[1:])
-        if self._setup.feeds_through and not np.array_equal(inputs, self._given):
+        changed = not np.array_equal(inputs, self._given)
+        if self._setup.feeds_through and (stepped or changed):
             before, self._shown = self._shown, self._answer(self._instance, inputs)
-            self._count_answer(answered=before != self._shown)
+            if changed:
+                self._count_answer(answered=before != self._shown)
         return self._shown
 
     def watch(self, inputs: Signal) -> None:

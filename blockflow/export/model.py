@@ -90,7 +90,11 @@ def compile_model(
 
 def _refuse_callbacks(plan: Plan) -> None:
     if plan.callbacks:
-        reasons = (f"\n  '{path}': {why}" for path, why in overview_of(plan).callbacks.items())
+        overview = overview_of(plan)
+        reasons = (
+            f"\n  '{path}' ({overview.types[path]}): {why}"
+            for path, why in overview.callbacks.items()
+        )
         raise DiagramError(
             f"'{plan.flat.name}' cannot be exported, because these blocks run in Python:"
             f"{''.join(reasons)}\nRewrite them so that they compile, or export a subsystem "

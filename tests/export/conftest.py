@@ -1,3 +1,5 @@
+import functools
+
 import pytest
 
 import blockflow as bf
@@ -11,3 +13,9 @@ def pi():
     diagram.connect(diagram.input("e"), diagram.add("pid", b.PID(2, 1.5)))
     diagram.output(u="pid")
     return diagram
+
+
+@pytest.fixture(scope="session")
+def shipped():
+    """Loads each shipped diagram once, since some run an experiment and fit a model."""
+    return functools.cache(bf.load)

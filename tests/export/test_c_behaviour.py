@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from c_tools import STRICT, drive, need, replay, run
+from c_tools import CORTEX_M4, STRICT, drive, need, replay, run
 
 import blockflow as bf
 from blockflow import blocks as b
@@ -94,8 +94,8 @@ def structured():
     diagram.add("sum", b.Sum("++"))
     diagram.add("mix", b.Gain(random.uniform(-0.3, 0.3, (3, 3))))
     diagram.connect(u, "sum", diagram.add("soft", b.Math("tanh")), "mix -> sum.u2")
-    a = random.normal(size=(40, 40)) / 10 - np.eye(40)
-    plant = b.StateSpace(a, random.normal(size=(40, 3)), random.normal(size=(1, 40)))
+    a = random.normal(size=(20, 20)) / 10 - np.eye(20)
+    plant = b.StateSpace(a, random.normal(size=(20, 3)), random.normal(size=(1, 20)))
     diagram.connect("mix", diagram.add("plant", plant))
     diagram.add("slow", b.GaussianNoise(period=0.3, offset=0.2))
     diagram.add("pulse", b.Pulse(1.3))
@@ -181,7 +181,7 @@ def test_the_code_has_no_globals_needs_only_libm_and_keeps_its_work_off_the_stac
 
 def test_a_compiler_does_not_fuse_multiplies_and_adds(pi, tmp_path):
     pi.export(tmp_path, precision="float")
-    target = ["-mcpu=cortex-m4", "-mfpu=fpv4-sp-d16", "-mfloat-abi=hard", "-std=gnu99", "-O2"]
+    target = [*CORTEX_M4, "-std=gnu99", "-O2"]
 
     def assembly():
         return run(need("arm-none-eabi-gcc"), *target, "-S", "-o-", "pi.c", cwd=tmp_path).stdout

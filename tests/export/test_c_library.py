@@ -10,6 +10,9 @@ from c_tools import STRICT, drive, need, replay, run
 
 import blockflow as bf
 from blockflow import blocks
+from blockflow.export.c.code import Code
+from blockflow.export.c.precision import Real
+from blockflow.export.model import compile_model
 
 STEPS = 40
 CASES = [sample for samples in SAMPLES.values() for sample in samples]
@@ -51,7 +54,7 @@ def test_every_block_matches_the_native_back_end(parameters, tmp_path):
 def test_every_block_is_close_in_float_and_promotes_nothing(tmp_path):
     diagram, inputs = side_by_side(CASES)
     diagram.export(tmp_path, inputs=inputs, precision="float")
-    assert 0 < largest_error(replay(tmp_path, "library"), STEPS) < 1e-4
+    assert 0 < largest_error(replay(tmp_path, "library", []), STEPS) < 1e-4
     checks = ["-Wdouble-promotion", "-Wconversion", "-Wshadow", "-fsyntax-only"]
     run("gcc", *STRICT, *checks, "library.c", cwd=tmp_path)
 
@@ -59,33 +62,37 @@ def test_every_block_is_close_in_float_and_promotes_nothing(tmp_path):
 def test_every_block_builds_alone(tmp_path):
     """Alone, a block leaves other pointers, arguments and helpers unused than in company."""
     for name, samples in SAMPLES.items():
-        diagram, inputs = side_by_side(samples[:1])
+        diagram = side_by_side(samples[:1])[0]
         diagram.add("one", blocks.Constant(1))
         diagram.output(one="one")
-        diagram.export(tmp_path, name=f"with_{name}", inputs=inputs, steps=1)
-    sources = [file for file in tmp_path.glob("*.c") if not file.stem.endswith("_replay")]
+        code = Code(compile_model(diagram, None, None, 0), f"with_{name.lower()}", Real.DOUBLE)
+        for file, text in code.files().items():
+            (tmp_path / file).write_text(text)
+    sources = list(tmp_path.glob("*.c"))
     assert len(sources) == len(SAMPLES)
-    run(need("gcc"), *STRICT, "-c", *sources, cwd=tmp_path)
+    run(need("gcc"), *STRICT, "-S", *sources, cwd=tmp_path)
 
 
 @pytest.mark.parametrize("name", sorted(set(SHIPPED) - SINGULAR_ALONE))
-def test_shipped_diagrams_match_the_native_back_end(name, tmp_path):
-    diagram = bf.load(name)
+def test_shipped_diagrams_match_the_native_back_end(shipped, name, tmp_path):
+    diagram = shipped(name)
     diagram.export(tmp_path)
     report = replay(tmp_path, name)
     assert largest_error(report, min(diagram.steps or 200, 1000)) <= 1e-12
 
 
 @pytest.mark.parametrize("name", sorted(SINGULAR_ALONE))
-def test_shipped_controllers_that_need_a_plant_fail_as_they_do_in_simulation(name, tmp_path):
+def test_shipped_controllers_that_need_a_plant_fail_as_they_do_in_simulation(
+    shipped, name, tmp_path
+):
     with pytest.warns(bf.BlockflowWarning, match="There is no test program.* is singular"):
-        bf.load(name).export(tmp_path)
+        shipped(name).export(tmp_path)
     body = f"in.r = 1; SHOW(STEP() == {name.upper()}_LOOP_SINGULAR);"
     assert drive(tmp_path, name, body) == 1
 
 
-def test_the_recording_is_the_native_run_and_a_wrong_model_fails_its_test(tmp_path):
-    diagram = bf.load("example2")
+def test_the_recording_is_the_native_run_and_a_wrong_model_fails_its_test(shipped, tmp_path):
+    diagram = shipped("example2")
     diagram.export(tmp_path)
     text = (tmp_path / "example2_replay.c").read_text()
     rows = np.array(

@@ -119,8 +119,10 @@ def test_callbacks_are_refused_by_name_but_a_part_without_them_is_exported(pi, t
     diagram.output(y="dice")
     with pytest.raises(bf.DiagramError, match="cannot be exported") as refusal:
         diagram.export(tmp_path / "out")
-    assert re.search(r"'sensor': .*test_choices.py:\d+: .*pure=False", str(refusal.value))
-    assert re.search(r"'dice': .*test_choices.py:\d+: .*random", str(refusal.value))
+    assert re.search(
+        r"'sensor' \(Function\): .*test_choices.py:\d+: .*pure=False", str(refusal.value)
+    )
+    assert re.search(r"'dice' \(Function\): .*test_choices.py:\d+: .*random", str(refusal.value))
     assert not (tmp_path / "out").exists()
 
     diagram.export(tmp_path, subsystem="e", name="part")

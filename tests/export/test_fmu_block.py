@@ -114,7 +114,7 @@ def test_promised_feedthrough_that_never_shows_is_a_warning(foreign):
 def test_our_own_plant_and_controller_come_back_the_same(version, tmp_path):
     need("gcc")
     plant = b.StateSpace([[0, 1], [-1, -2]], [0, 1], np.eye(2))
-    reference = closed_loop(plant, b.PID([2, 0.5], 1.5))
+    reference = closed_loop(plant, b.PID([2, 0.5], 1.5, 0.1))
     reference.wires.clear()
     reference.connect("r -> e -> controller", reference.add("mix", b.Sum("+")), "plant -> e.u2")
     diagram = reference.copy()
@@ -126,7 +126,7 @@ def test_our_own_plant_and_controller_come_back_the_same(version, tmp_path):
     assert_same_run(diagram, reference)
 
     for structure, block in ((diagram, FMU(file, {"controller.kp": [1, 0]})), (reference, None)):
-        structure.replace("controller", block or b.PID([1, 0], 1.5))
+        structure.replace("controller", block or b.PID([1, 0], 1.5, 0.1))
     assert_same_run(diagram, reference)
 
 

@@ -27,7 +27,7 @@ def rig():
     u = diagram.input("u")
     diagram.connect(u, diagram.add("plant", b.TransferFunction(1, [1, 2, 1])))
     diagram.connect(u, diagram.add("late", b.Delay(3)), diagram.add("pair", b.Gain([1, -2])))
-    diagram.connect(u, diagram.add("pid", b.PID(2, 1.5, upper=np.inf)))
+    diagram.connect(u, diagram.add("pid", b.PID(2, 1.5, 0.05, upper=np.inf)))
     diagram.add("noise", b.GaussianNoise(period=2 * DT))
     diagram.connect(u, diagram.add("high", b.Compare(">", 50)), diagram.add("end", b.Stop()))
     diagram.connect(u, diagram.add("sane", b.Compare(">", -50)))
@@ -109,11 +109,17 @@ def test_fmpy_simulates_it_sample_for_sample(path):
 def test_feedthrough_matches_where_the_importer_gives_a_tick_its_inputs_first(path, start):
     expected = rig().run(inputs={"u": DRIVE})["direct"]
     np.testing.assert_array_equal(list(start().rows(range(STEPS))), expected)
-    held = fmpy.simulate_fmu(path, start_values={"u": 2, "pid.kp": 3})["direct"]
-    np.testing.assert_allclose(held, 2 * (3 + 1.5 * TIMES), rtol=1e-14)
+    constant = np.rec.fromarrays([[0, 7], [0.3, 0.3]], names=["time", "u"])
+    held = fmpy.simulate_fmu(path, input=constant, start_values={"pid.kp": 3, "pid.kd": 0})
+    np.testing.assert_allclose(held["direct"], 0.3 * (3 + 1.5 * TIMES), rtol=1e-14)
     if fmpy.read_model_description(path).fmiVersion == "3.0":
         after_events = simulate(path, use_event_mode=True)["direct"][2::2]
         np.testing.assert_array_equal(after_events, expected[1:])
+
+
+def test_feedthrough_is_one_sample_late_where_the_importer_reads_first(path):
+    expected = rig().run(inputs={"u": DRIVE})["direct"]
+    np.testing.assert_array_equal(simulate(path)["direct"][2:], expected[1:-1])
 
 
 def test_steps_may_be_longer_or_shorter_than_a_tick(path, start):
@@ -134,7 +140,7 @@ def test_instances_are_apart_and_states_move_between_them(start):
     first, second = start(), start()
     second["pid.kp"] = 7
     list(first.rows(range(10)))
-    assert next(second.rows(range(3))) == 7 * DRIVE[0]
+    assert next(second.rows(range(3))) == (7 + 0.05 / DT) * DRIVE[0]
     state = first.fmu.getFMUState()
     rest = list(first.rows(range(10, STEPS), "time_output"))
     np.testing.assert_array_equal(rest, rig().run(inputs={"u": DRIVE})["time"][10:])

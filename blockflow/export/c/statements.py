@@ -12,7 +12,7 @@ from blockflow.export.c.names import LINE_WIDTH, Names
 from blockflow.symbolic.graph import Node
 
 # A longer expression gets a variable even if it is used once.
-LONGEST_INLINED = 150
+LONGEST_INLINED = 320
 
 # Where a line may be broken, the better places first.
 _BREAKS = [re.compile(rf" (?={signs} )") for signs in (r"(\?|:|&&|\|\|)", "[-+]", "[*/<>=!]=?")]

@@ -5,6 +5,7 @@ import uuid
 import zipfile
 from pathlib import Path
 
+from blockflow.compiler.program import Region, Role
 from blockflow.errors import import_extra
 from blockflow.export.c.code import Code
 from blockflow.export.c.memory import INDENT
@@ -49,12 +50,17 @@ def fmu_archive(model: Model, prefix: str, version: int) -> bytes:
 
 def _model_header(code: Code, variables: list[Variable], token: str) -> str:
     model = code.model
+    direct: set[Region] = set()
+    for output in model.program.with_role(Role.OUTPUT):
+        if inputs := model.feeding(output.name):
+            direct.update([output, *inputs])
 
     def entry(variable: Variable) -> str:
         kind = variable.causality.upper() if variable.region else "TIME"
         if variable.region and variable.region is model.storage.seed:
             kind = "SEED"
-        return f"{INDENT}{{{kind}, offsetof(Values, {variable.member}), {len(variable.start)}}},"
+        place = f"offsetof(Values, {variable.member}), {len(variable.start)}"
+        return f"{INDENT}{{{kind}, {place}, {str(variable.region in direct).lower()}}},"
 
     return filled(
         "fmu/model.h",
@@ -62,7 +68,7 @@ def _model_header(code: Code, variables: list[Variable], token: str) -> str:
         PREFIX=code.prefix.upper(),
         dt=repr(model.dt),
         reads_time=int(model.storage.clock is not None),
-        feeds_through=int(any(map(model.feeding, model.structure.outputs))),
+        feeds_through=int(bool(direct)),
         token=token,
         variables="\n".join(map(entry, variables)),
     )

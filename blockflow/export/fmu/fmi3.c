@@ -69,7 +69,9 @@ fmi3Status fmi3ExitInitializationMode(fmi3Instance instance)
 
 fmi3Status fmi3EnterEventMode(fmi3Instance instance)
 {
-    return (fmi3Status)change_mode(instance, STEPPING, AT_EVENT);
+    if (change_mode(instance, STEPPING, AT_EVENT) != SUCCESS) return fmi3Error;
+    ((Instance *)instance)->simulation.inputs_given = true;
+    return fmi3OK;
 }
 
 /* An event only lets the importer set the inputs of a tick and read its outputs. */

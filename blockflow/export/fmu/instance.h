@@ -30,11 +30,14 @@ typedef struct {
     char token[sizeof TOKEN];
     Mode mode;
     double start_time;
-    double ticks;  /* how many have run */
-    bool at_tick;  /* the time is that of the next tick, whose inputs may still change */
-    bool fresh;    /* at a tick: the outputs are those of the present inputs */
+    double ticks;       /* how many have run */
+    bool at_tick;       /* the time is that of the next tick */
+    bool inputs_given;  /* the importer has set inputs at this time */
+    bool inputs_vary;   /* it has changed one that feeds through, since tick 0 */
     bool stopped;
-    Values values;
+    Values values;      /* with the outputs of the last tick */
+    bool has_preview;
+    MODEL(outputs) preview; /* the outputs of the next tick, for the present inputs */
     MODEL(state) model;
 } Simulation;
 
@@ -153,21 +156,36 @@ static Outcome advance(Instance *instance, double from, double length)
     }
     values->time = end;
     simulation->at_tick = next_tick_time(simulation) <= end + slack;
-    simulation->fresh = false;
+    simulation->inputs_given = simulation->has_preview = false;
     return SUCCESS;
 }
 
-/* Between ticks the outputs are held. At a tick they follow the inputs. */
-static Outcome refresh_outputs(Instance *instance)
+/* Between ticks the outputs are held. One that feeds through is also held at a tick whose inputs
+ * are still to come: the new state with the old inputs would cancel a PID's derivative, say. */
+static bool is_held(const Simulation *simulation, const Variable *output)
+{
+    const bool awaits_inputs = simulation->inputs_vary && !simulation->inputs_given;
+    return !simulation->at_tick || (output->feeds_through && awaits_inputs);
+}
+
+/* Where the present value of a variable is; null if it cannot be computed. */
+static const void *value_of(Instance *instance, const Variable *variable)
 {
     Simulation *const simulation = &instance->simulation;
     Values *const values = &simulation->values;
-    if (!simulation->at_tick || simulation->fresh) return SUCCESS;
-    const MODEL(status) status = MODEL(peek)(&simulation->model, &values->parameters,
-                                             &values->inputs, &values->outputs);
-    if (status > LAST_SUCCESS) return report_status(instance, status);
-    simulation->fresh = true;
-    return SUCCESS;
+    if (variable->kind != OUTPUT || is_held(simulation, variable)) {
+        return (const char *)values + variable->offset;
+    }
+    if (!simulation->has_preview) {
+        const MODEL(status) status = MODEL(peek)(&simulation->model, &values->parameters,
+                                                 &values->inputs, &simulation->preview);
+        if (status > LAST_SUCCESS) {
+            report_status(instance, status);
+            return NULL;
+        }
+        simulation->has_preview = true;
+    }
+    return (const char *)&simulation->preview + (variable->offset - offsetof(Values, outputs));
 }
 
 static bool references_fit(const Instance *instance, const Reference references[], size_t count,
@@ -195,9 +213,9 @@ static Outcome get_values(Instance *instance, const Reference references[], size
     bool finite = true;
     for (size_t i = 0; i < count; ++i) {
         const Variable *const variable = &variables[references[i]];
-        if (variable->kind == OUTPUT && refresh_outputs(instance) != SUCCESS) return FAILURE;
-        memcpy(values, (const char *)&instance->simulation.values + variable->offset,
-               variable->count * sizeof *values);
+        const void *const source = value_of(instance, variable);
+        if (!source) return FAILURE;
+        memcpy(values, source, variable->count * sizeof *values);
         for (size_t j = 0; j < variable->count; ++j, ++values) {
             if (variable->kind == OUTPUT && !isfinite(*values)) finite = false;
         }
@@ -208,6 +226,20 @@ static Outcome get_values(Instance *instance, const Reference references[], size
 static bool is_seed(double number)
 {
     return number >= 0.0 && number < 0x1p53 && number == floor(number);
+}
+
+static void store(Simulation *simulation, const Variable *variable, const double values[])
+{
+    double *const cells = (double *)(void *)((char *)&simulation->values + variable->offset);
+    const bool is_watched = variable->feeds_through && simulation->ticks > 0.0;
+    for (size_t i = 0; i < variable->count; ++i) {
+        /* An importer that interpolates a constant may be off in the last digit. */
+        const bool changes = fabs(values[i] - cells[i]) > 1e-15 * fabs(cells[i]);
+        if (is_watched && changes) simulation->inputs_vary = true;
+        cells[i] = values[i];
+    }
+    if (variable->kind == INPUT) simulation->inputs_given = true;
+    simulation->has_preview = false;
 }
 
 static Outcome set_values(Instance *instance, const Reference references[], size_t count,
@@ -223,10 +255,8 @@ static Outcome set_values(Instance *instance, const Reference references[], size
         if (variable->kind == SEED && !is_seed(*values)) {
             return report(instance, FAILURE, "The seed must be a whole number from 0 to 2^53 - 1.");
         }
-        memcpy((char *)&instance->simulation.values + variable->offset, values,
-               variable->count * sizeof *values);
+        store(&instance->simulation, variable, values);
         values += variable->count;
-        instance->simulation.fresh = false;
     }
     return SUCCESS;
 }

@@ -1,6 +1,7 @@
 
 /* What the FMU's functions have to know of this diagram. */
 
+#include <stdbool.h>
 #include <stddef.h>
 
 #include "$prefix.h"
@@ -23,6 +24,7 @@ typedef struct {
     enum { TIME, INPUT, OUTPUT, PARAMETER, SEED } kind;
     size_t offset;
     size_t count;
+    bool feeds_through; /* an input that reaches an output within a tick, or that output */
 } Variable;
 
 /* By value reference. */
