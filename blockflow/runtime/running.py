@@ -13,12 +13,12 @@ from blockflow.compiler.timing import MAX_TICKS, whole_multiple
 from blockflow.errors import DiagramError, Interrupted
 from blockflow.model.arguments import as_duration, as_whole, shown
 from blockflow.model.structure import Structure
+from blockflow.runtime.condition import Condition
 from blockflow.runtime.inputs import Feed
 from blockflow.runtime.pacing import Chunks, Progress, deferred_interrupt
 from blockflow.runtime.recording import Recording
 from blockflow.runtime.result import Result
 from blockflow.runtime.session import Session
-from blockflow.runtime.condition import Condition
 
 RowTest = Callable[[dict[str, Any], float], Any]
 

@@ -7,7 +7,6 @@ from importlib.metadata import version
 from itertools import pairwise
 
 import numpy as np
-from pydrake.symbolic import Variable
 from pydrake.systems import primitives as p
 from pydrake.systems.analysis import ApplySimulatorConfig, Simulator, SimulatorConfig
 from pydrake.systems.framework import DiagramBuilder
@@ -19,7 +18,7 @@ NAME = f"Drake {version('drake')}"
 
 def _connect(builder, *systems):
     for source, target in pairwise(systems):
-        builder.Connect(source.get_output_port(0), target.get_input_port(0))
+        builder.Connect(source.get_output_port(), target.get_input_port(0))
 
 
 def _restarter(simulator):
@@ -33,10 +32,9 @@ def _restarter(simulator):
     return restart
 
 
-def _runner(builder, recorded, period, ticks, **integration):
-    sinks = [p.LogVectorOutput(system.get_output_port(), builder, period) for system in recorded]
+def _runner(builder, recorded, ticks):
+    sinks = [p.LogVectorOutput(system.get_output_port(), builder, w.DT) for system in recorded]
     simulator = Simulator(builder.Build())
-    ApplySimulatorConfig(SimulatorConfig(**integration), simulator)
     logs = [sink.FindMutableLog(simulator.get_mutable_context()) for sink in sinks]
     restart = _restarter(simulator)
 
@@ -44,7 +42,7 @@ def _runner(builder, recorded, period, ticks, **integration):
         for log in logs:
             log.Clear()
         restart()
-        simulator.AdvanceTo((ticks - 1) * period)
+        simulator.AdvanceTo((ticks - 1) * w.DT)
         return logs[0].data()[0].copy()
 
     return run
@@ -64,7 +62,7 @@ def _pid_diagram():
 
 def pid_loop(ticks):
     builder, *recorded = _pid_diagram()
-    return _runner(builder, recorded, w.DT, ticks)
+    return _runner(builder, recorded, ticks)
 
 
 def single_step(ticks):
@@ -85,23 +83,28 @@ def single_step(ticks):
 
 
 def bilinear_rk4(ticks):
-    x1, x2, u = map(Variable, ("x1", "x2", "u"))
-    slope = [x2 + x2 * u, -x1 - 4 * x2 - x1 * u + u]
-    builder = DiagramBuilder()
-    add = builder.AddSystem
-    sine, hold = add(p.Sine(0.2, 0.7 / w.HOLD, 0.0, 1)), add(p.ZeroOrderHold(w.HOLD, 1))
-    plant = add(p.SymbolicVectorSystem(state=[x1, x2], input=[u], dynamics=slope, output=[x1 - x2]))
-    _connect(builder, sine, hold, plant)
-    # One more sample, so that each tick's hold is integrated.
-    return _runner(
-        builder,
-        [plant],
-        w.HOLD,
-        ticks + 1,
-        integration_scheme="runge_kutta3",
-        max_step_size=w.SOLVER_STEP,
-        use_error_control=False,
+    # The plant is affine while u is held, and that is quicker than a SymbolicVectorSystem.
+    plant = p.AffineSystem(A=w.PLANT_A, f0=w.PLANT_B)
+    unused = {name: getattr(plant, name)() for name in ("B", "C", "D", "y0")}
+    simulator = Simulator(plant)
+    fixed_step = SimulatorConfig(
+        integration_scheme="runge_kutta3", max_step_size=w.SOLVER_STEP, use_error_control=False
     )
+    ApplySimulatorConfig(fixed_step, simulator)
+    restart, context = _restarter(simulator), simulator.get_mutable_context()
+
+    def run():
+        restart()
+        ys = []
+        for k in range(ticks):
+            u = 0.2 * np.sin(0.7 * k)
+            ys.append(w.PLANT_C @ context.get_continuous_state_vector().CopyToVector())
+            plant.UpdateCoefficients(A=w.PLANT_A + u * w.PLANT_N, f0=w.PLANT_B * u, **unused)
+            context.SetTime(k * w.HOLD)  # drops the slope cached from the last coefficients
+            simulator.AdvanceTo((k + 1) * w.HOLD)
+        return ys
+
+    return run
 
 
 def chain(ticks):
@@ -111,4 +114,4 @@ def chain(ticks):
     for system in filters:
         system.configure_default_state([1.0])
     _connect(builder, builder.AddSystem(p.ConstantVectorSource([2.0])), *filters)
-    return _runner(builder, filters[-1:], w.DT, ticks)
+    return _runner(builder, filters[-1:], ticks)

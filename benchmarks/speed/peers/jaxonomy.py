@@ -1,8 +1,18 @@
-"""Jaxonomy on JAX in double precision. The first run compiles, and the later ones reuse that."""
+"""Jaxonomy on JAX in double precision. The first run compiles, and the later ones reuse that.
 
-import logging
+A run is one compiled `scan` over `Simulator.advance_to`, which is several times quicker than
+`simulate` with its recorder.
+"""
+
+import os
 from importlib.metadata import version
 from itertools import pairwise
+
+# XLA then compiles a whole loop as one kernel, where it would dispatch each operation in turn.
+# It reads this while Jaxonomy is being imported.
+os.environ["XLA_FLAGS"] = (
+    f"--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold={2**40}"
+)
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +26,6 @@ from benchmarks.speed import workloads as w
 NAME = f"Jaxonomy {version('jaxonomy')}"
 
 jax.config.update("jax_enable_x64", True)
-logging.getLogger("jaxonomy").setLevel(logging.WARNING)
 
 
 class _BilinearPlant(jaxonomy.LeafSystem):
@@ -40,16 +49,19 @@ def _linear(*matrices, **options):
 
 
 def _runner(diagram, recorded, ticks):
-    context = diagram.create_context()
-    signals = {name: block.output_ports[0] for name, block in recorded.items()}
-    options = SimulatorOptions(buffer_length=ticks + 2, return_context=False, validate=False)
-    span = (0.0, ticks * w.DT)
+    initial, simulator = diagram.create_context(), Simulator(diagram)
 
-    def run():
-        results = jaxonomy.simulate(diagram, context, span, options, recorded_signals=signals)
-        return np.asarray(results.outputs["y"])[:ticks]
+    def tick(context, stop):
+        context = simulator.advance_to(stop, context).context
+        return context, [block.output_ports[0].eval(context) for block in recorded]
 
-    return run
+    return _scanner(tick, initial, w.DT, ticks)
+
+
+def _scanner(tick, initial, period, ticks):
+    simulate = jax.jit(lambda context, stops: jax.lax.scan(tick, context, stops)[1])
+    stops = jnp.asarray(period * np.arange(1, ticks + 1))
+    return lambda: np.asarray(simulate(initial, stops)[0])
 
 
 def _pid_diagram():
@@ -60,7 +72,7 @@ def _pid_diagram():
     plant = builder.add(_linear(w.A, w.B, w.C, 0.0))
     _connect(builder, r, e, pi, limit, plant)
     builder.connect(plant.output_ports[0], e.input_ports[1])
-    return builder.build(), {"y": plant, "u": limit}
+    return builder.build(), [plant, limit]
 
 
 def pid_loop(ticks):
@@ -68,7 +80,7 @@ def pid_loop(ticks):
 
 
 def single_step(ticks):
-    diagram, recorded = _pid_diagram()
+    diagram, (plant, _) = _pid_diagram()
     # Between calls the context travels as a flat list, which JAX hands over far more quickly.
     initial, layout = jax.tree.flatten(diagram.create_context())
     simulator = Simulator(diagram)
@@ -76,7 +88,7 @@ def single_step(ticks):
     @jax.jit
     def step(leaves, stop):
         context = simulator.advance_to(stop, jax.tree.unflatten(layout, leaves)).context
-        return jax.tree.leaves(context), recorded["y"].output_ports[0].eval(context)
+        return jax.tree.leaves(context), plant.output_ports[0].eval(context)
 
     def run():
         leaves, ys = initial, []
@@ -98,13 +110,11 @@ def bilinear_rk4(ticks):
     options = SimulatorOptions(ode_solver_method="rk4", max_minor_step_size=w.SOLVER_STEP)
     simulator = Simulator(diagram, options=options)
 
-    # `simulate` would record each solver step, where only the samples are wanted.
     def tick(context, stop):
         y = w.PLANT_C @ context[plant.system_id].continuous_state
-        return simulator.advance_to(stop, context).context, y
+        return simulator.advance_to(stop, context).context, [y]
 
-    simulate = jax.jit(lambda stops: jax.lax.scan(tick, initial, stops)[1])
-    return lambda: np.asarray(simulate(w.HOLD * np.arange(1, ticks + 1)))
+    return _scanner(tick, initial, w.HOLD, ticks)
 
 
 def chain(ticks):
@@ -114,4 +124,4 @@ def chain(ticks):
         for _ in range(w.CHAIN)
     ]
     _connect(builder, builder.add(lib.Constant(2.0)), *filters)
-    return _runner(builder.build(), {"y": filters[-1]}, ticks)
+    return _runner(builder.build(), filters[-1:], ticks)
