@@ -14,7 +14,6 @@ _ROW_WIDTH = 1500
 _ASPECT = 3.0
 _PITCH = 14
 _CLEARANCE = 26
-_MOST_FOLDED_WIRES = 8
 
 
 def wrapped(sheet: Sheet) -> Scene:
@@ -50,7 +49,7 @@ def _choose_cuts(crossings: dict[float, list[float]], bounds: Box, rows: int) ->
         costs = {
             seam: len(heights) + 5 * abs(seam - ideal) / row_width
             for seam, heights in crossings.items()
-            if abs(seam - ideal) < row_width / 3 and len(heights) <= _MOST_FOLDED_WIRES
+            if abs(seam - ideal) < row_width / 3
         }
         if costs:
             cuts.append(min(costs, key=costs.__getitem__))

@@ -4,7 +4,7 @@ import json
 from collections.abc import Iterator
 from html import escape
 from importlib.resources import files
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -13,14 +13,23 @@ from blockflow.compiler.flatten import Flat, Outlet, flatten
 from blockflow.errors import DataError, DiagramError
 from blockflow.limits import MAX_DRAWN_PORTS, MAX_REPORT_ELEMENTS
 from blockflow.model.structure import Structure
-from blockflow.runtime.result import Result
 from blockflow.view.drawing import Drawing
 from blockflow.view.layout.picture import Options, lay_out, size_of
+from blockflow.view.plots import Run
 from blockflow.view.report.page import asset, write_page
 from blockflow.view.report.samples import pack, stride_for
 
 _OPTIONS = Options(with_values=True)
 _MOST_PORTS_IN_ALL_PICTURES = 5 * MAX_DRAWN_PORTS
+
+
+class Result(Run, Protocol):
+    """What a report needs of a run's result."""
+
+    dt: float
+    stopped: bool
+
+    def __len__(self) -> int: ...
 
 
 def write_run_report(
