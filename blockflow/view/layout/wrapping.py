@@ -10,8 +10,8 @@ from blockflow.view.scene import Box, Point, Scene, corners
 
 _WIDEST_UNFOLDED = 2000
 _ROW_WIDTH = 1500
-# A tall picture may be this many times as wide as it is high.
-_ASPECT = 3.0
+# Folding stops before a picture is less than about this many times as wide as it is high.
+_ASPECT = 1.5
 _PITCH = 14
 _CLEARANCE = 26
 
@@ -21,7 +21,7 @@ def wrapped(sheet: Sheet) -> Scene:
     bounds = scene.bounds()
     rows = min(
         math.ceil(bounds.width / _ROW_WIDTH),
-        round(math.sqrt(bounds.width / max(bounds.height, 1) / _ASPECT * 2)),
+        round(math.sqrt(bounds.width / max(bounds.height, 1) / _ASPECT)),
     )
     if bounds.width <= _WIDEST_UNFOLDED or rows < 2:
         return scene
@@ -47,7 +47,7 @@ def _choose_cuts(crossings: dict[float, list[float]], bounds: Box, rows: int) ->
     for row in range(1, rows):
         ideal = bounds.left + row * row_width
         costs = {
-            seam: len(heights) + 5 * abs(seam - ideal) / row_width
+            seam: len(heights) + 40 * ((seam - ideal) / row_width) ** 2
             for seam, heights in crossings.items()
             if abs(seam - ideal) < row_width / 3
         }
