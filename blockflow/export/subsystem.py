@@ -1,8 +1,8 @@
 """Lifts a subsystem or a block out of its diagram."""
 
 from blockflow.compiler.plan import Plan
-from blockflow.model.names import split_path
-from blockflow.model.structure import Structure
+from blockflow.model.names import split_path, written_at
+from blockflow.model.structure import Structure, locate
 
 
 def lifted(parent: Structure, plan: Plan, path: str) -> tuple[Structure, str]:
@@ -10,7 +10,7 @@ def lifted(parent: Structure, plan: Plan, path: str) -> tuple[Structure, str]:
 
     The part keeps its place in a nest of empty subsystems, because paths select noise streams.
     """
-    owner, name = parent.locate(path)
+    owner, name = locate(parent, path)
     part = owner.blocks[name]
     declared = part.inputs if isinstance(part, Structure) else {}
     widths = {
@@ -27,7 +27,8 @@ def lifted(parent: Structure, plan: Plan, path: str) -> tuple[Structure, str]:
             place += "_"
         places.insert(0, place)
         shell = Structure(name)
-        inner = shell.add(place, part, origin=owner.origins[name])
+        with written_at(owner.origins[name]):
+            inner = shell.add(place, part)
         for port, width in widths.items():
             shell.connect(shell.input(port, width), inner[port])
         shell.output(**{port: inner[port] for port in part.output_names})

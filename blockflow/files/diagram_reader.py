@@ -20,6 +20,7 @@ from blockflow.files.yaml_tree import Node, parse_yaml
 from blockflow.limits import MAX_NESTING
 from blockflow.model.arguments import as_duration, as_numbers, as_whole, shown
 from blockflow.model.block import Block, annotations_of
+from blockflow.model.names import written_at
 from blockflow.model.structure import Structure
 from blockflow.model.wiring import raise_faults
 
@@ -105,7 +106,8 @@ class _Load(Generic[S]):
     def noting(self, node: Node, subject: str = "") -> Iterator[None]:
         """Keep a fault for the end, with its place, and go on after the `with`."""
         try:
-            yield
+            with written_at(node.origin):
+                yield
         except LimitError:
             raise
         except _AlreadyNoted:
@@ -152,7 +154,7 @@ class _Load(Generic[S]):
                 self.budget.spend("blocks")
                 with self.noting(node, f"block '{key}'"):
                     if (part := self.part(key, node, scope)) is not None:
-                        structure.add(key, part, origin=node.origin)
+                        structure.add(key, part)
         finally:
             self.depth -= 1
         names = {form: name for name in structure.origins for form in _forms(name)}
@@ -161,11 +163,11 @@ class _Load(Generic[S]):
             with self.noting(node):
                 chain = _name_in(node, "a wire")
                 self.budget.spend("values", 1 + chain.count("->"))
-                structure.connect(_as_declared(chain, names), origin=node.origin)
+                structure.connect(_as_declared(chain, names))
         for key, node in self.entries(entries.get("outputs"), "outputs").items():
             with self.noting(node):
                 source = _name_in(node, f"output '{key}'")
-                structure.add_output(key, _as_declared(source, names), node.origin)
+                structure.output(**{key: _as_declared(source, names)})
         return structure
 
     def params(self, section: Node | None, scope: Scope, given: Mapping[str, Any]) -> bool:
@@ -198,18 +200,18 @@ class _Load(Generic[S]):
         if section and isinstance(section.content, dict):
             for name, node in self.entries(section, "inputs").items():
                 with self.noting(node, f"input '{name}'"):
-                    structure.input(name, scope.value(node, Kind.NUMBERS), origin=node.origin)
+                    structure.input(name, scope.value(node, Kind.NUMBERS))
         else:
             for node in self.items(section, "inputs"):
                 with self.noting(node):
-                    structure.input(_name_in(node, "an input"), origin=node.origin)
+                    structure.input(_name_in(node, "an input"))
         for key, allowed in CONDITION_KEYS.items():
             if key not in entries:
                 continue
             with self.noting(node := entries[key], key):
                 options = self.condition_options(node, key, allowed, scope)
                 if options is not None:
-                    structure.origins[str(getattr(structure, key)(**options))] = node.origin
+                    getattr(structure, key)(**options)
 
     def condition_options(
         self, node: Node, key: str, allowed: Collection[str], scope: Scope

@@ -2,6 +2,9 @@
 
 import re
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from types import FrameType
 
@@ -39,8 +42,23 @@ class Origin:
 
     @classmethod
     def of_caller(cls) -> "Origin":
-        """The nearest line on the call stack that is not Blockflow's own."""
+        """The line of the file that is being read, or else the nearest caller outside Blockflow."""
+        if reading := _reading.get():
+            return reading
         frame: FrameType = sys._getframe(1)
         while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] == "blockflow":
             frame = frame.f_back
         return cls(frame.f_code.co_filename, frame.f_lineno)
+
+
+_reading: ContextVar[Origin | None] = ContextVar("reading", default=None)
+
+
+@contextmanager
+def written_at(origin: Origin) -> Iterator[None]:
+    """Make the blocks and wires that are added meanwhile remember this line."""
+    token = _reading.set(origin)
+    try:
+        yield
+    finally:
+        _reading.reset(token)

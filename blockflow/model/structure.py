@@ -111,44 +111,33 @@ class Structure:
     def output_names(self) -> tuple[str, ...]:
         return tuple(self.outputs)
 
-    def add(self, name: str, block: Any, *, origin: Origin | None = None) -> Handle:
+    def add(self, name: str, block: Any) -> Handle:
         """Add a block, or a copy of a diagram as a subsystem."""
         part = self._adopt(name, block)
-        handle = self._claim(name, "block", origin)
+        handle = self._claim(name, "block")
         self.blocks[name] = part
         return handle
 
-    def input(self, name: str, width: int | None = None, *, origin: Origin | None = None) -> Handle:
+    def input(self, name: str, width: int | None = None) -> Handle:
         """Declare an input. Without `width`, the first value that it is given decides."""
         if width is not None and not 1 <= as_whole("width", width) <= MAX_WIDTH:
             raise DiagramError(f"The width of input '{name}' must be 1 to {MAX_WIDTH:,}.")
-        handle = self._claim(name, "diagram's input", origin)
+        handle = self._claim(name, "diagram's input")
         self.inputs[name] = None if width is None else int(width)
         return handle
 
-    def output(self, **sources: Handle | str) -> None:
+    def output(self, /, **sources: Handle | str) -> None:
         """Name signals as the diagram's outputs."""
         for name, source in sources.items():
-            self.add_output(name, source, Origin.of_caller())
+            self._add_output(name, source)
 
-    def add_output(self, name: str, source: Handle | str, origin: Origin) -> None:
-        if check_name(name, "diagram's output") == "t":
-            raise DiagramError("An output cannot be named 't': that is a result's time column.")
-        if name in self.outputs:
-            first = self.outputs[name].origin
-            raise DiagramError(f"There is already an output '{name}' ({first}). Rename one.")
-        ends = _ends(source)
-        if len(ends) != 1:
-            raise DiagramError(f"Output '{name}' must name one signal, not the chain '{source}'.")
-        self.outputs[name] = Wire(ends[0], End(name), origin)
-
-    def connect(self, *chain: Handle | str, origin: Origin | None = None) -> None:
+    def connect(self, *chain: Handle | str) -> None:
         """Wire each item to the next: `connect(a, b, c.u2)` or `connect("a -> b -> c.u2")`."""
         ends = [end for item in chain for end in _ends(item)]
         if len(ends) < 2:
             raise DiagramError(f"A wire needs two ends, as in 'a -> b'; got {shown(chain)}.")
         ends[1:-1] = [replace(end, passing=True) for end in ends[1:-1]]
-        origin = origin or Origin.of_caller()
+        origin = Origin.of_caller()
         self.wires += [Wire(source, target, origin) for source, target in pairwise(ends)]
 
     def enable(
@@ -168,7 +157,7 @@ class Structure:
 
     def replace(self, path: str, block: Any) -> None:
         """Swap a block and keep its wires. Ports match by name, or else by position."""
-        owner, name = self.locate(path)
+        owner, name = locate(self, path)
         old, new = owner.blocks[name], self._adopt(name, block)
         inputs = _matched(old.input_names, new.input_names)
         outputs = _matched(old.output_names, new.output_names)
@@ -191,16 +180,6 @@ class Structure:
         for key, wire in owner.outputs.items():
             owner.outputs[key] = replace(wire, source=moved(wire.source, outputs, inputs))
 
-    def locate(self, path: str) -> tuple["Structure", str]:
-        """The diagram that holds the block at `path`, and the block's name there."""
-        owner: Part = self
-        for name in split_path(convert("A block's path", path, str)):
-            known = owner.blocks if isinstance(owner, Structure) else {}
-            if not isinstance(owner, Structure) or name not in known:
-                raise DiagramError(f"There is no block '{path}'. {suggest(name, known)}")
-            holder, owner = owner, known[name]
-        return holder, name
-
     def copy(self) -> Self:
         """A diagram that later edits of this one do not reach. Blocks are immutable, so shared."""
         twin = copy.copy(self)
@@ -211,6 +190,17 @@ class Structure:
         twin.inputs, twin.outputs = dict(self.inputs), dict(self.outputs)
         twin.wires, twin.origins = list(self.wires), dict(self.origins)
         return twin
+
+    def _add_output(self, name: str, source: Handle | str) -> None:
+        if check_name(name, "diagram's output") == "t":
+            raise DiagramError("An output cannot be named 't': that is a result's time column.")
+        if name in self.outputs:
+            first = self.outputs[name].origin
+            raise DiagramError(f"There is already an output '{name}' ({first}). Rename one.")
+        ends = _ends(source)
+        if len(ends) != 1:
+            raise DiagramError(f"Output '{name}' must name one signal, not the chain '{source}'.")
+        self.outputs[name] = Wire(ends[0], End(name), Origin.of_caller())
 
     def _adopt(self, name: str, block: Any) -> Part:
         if isinstance(block, Block):
@@ -226,10 +216,10 @@ class Structure:
             "Wrap a function in Function(…), and a number in Constant(…)."
         )
 
-    def _claim(self, name: str, kind: str, origin: Origin | None) -> Handle:
+    def _claim(self, name: str, kind: str) -> Handle:
         if check_name(name, kind) in self.origins:
             raise DiagramError(f"The name '{name}' is taken ({self.origins[name]}). Rename one.")
-        self.origins[name] = origin or Origin.of_caller()
+        self.origins[name] = Origin.of_caller()
         return Handle(End(name))
 
     def _run_on(self, condition: Enable | Trigger) -> Handle:
@@ -240,6 +230,17 @@ class Structure:
         handle = self.input(condition.port, 1)
         self.condition = condition
         return handle
+
+
+def locate(structure: Structure, path: str) -> tuple[Structure, str]:
+    """The diagram that holds the block at `path`, and the block's name there."""
+    owner: Part = structure
+    for name in split_path(convert("A block's path", path, str)):
+        known = owner.blocks if isinstance(owner, Structure) else {}
+        if not isinstance(owner, Structure) or name not in known:
+            raise DiagramError(f"There is no block '{path}'. {suggest(name, known)}")
+        holder, owner = owner, known[name]
+    return holder, name
 
 
 def _ends(item: Handle | str) -> list[End]:

@@ -31,8 +31,6 @@ def count_ticks(
         raise DiagramError("Give either stop or steps, not both.")
     if stop is None and steps is None:
         stop, steps = structure.stop, structure.steps
-        if steps is not None:  # like its stop time, the file's length counts from tick 0
-            steps = max(0, steps - k)
     if stop is not None:
         seconds = as_duration("stop", stop, zero=True)
         last = whole_multiple(seconds, dt) or math.floor(min(seconds / dt, 2.0 * MAX_TICKS))

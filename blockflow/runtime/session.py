@@ -16,7 +16,7 @@ from blockflow.compiler.storage import Key, State
 from blockflow.errors import BlockflowWarning, DiagramError, SimulationError
 from blockflow.model.arguments import as_whole
 from blockflow.model.block import Block, with_arguments
-from blockflow.model.structure import Structure
+from blockflow.model.structure import Structure, locate
 from blockflow.model.wiring import raise_faults
 from blockflow.runtime import snapshot as snapshots
 from blockflow.runtime.callbacks import LastCall, NewShapes
@@ -36,7 +36,7 @@ def as_seed(seed: Any) -> int:
 
 
 def block_at(structure: Structure, path: str) -> Block:
-    owner, name = structure.locate(path)
+    owner, name = locate(structure, path)
     if not isinstance(block := owner.blocks[name], Block):
         raise DiagramError(f"'{path}' is a subsystem. Name a block in it: {path}/BLOCK.PARAMETER.")
     return block

@@ -30,7 +30,7 @@ class Snapshot:
         return self.k * self.dt
 
     def __getstate__(self) -> dict[str, Any]:
-        """Plain values only, so that no class of ours or of NumPy's has to stay where it is."""
+        """Plain values only, so that none of our inner classes has to stay where it is."""
         return {
             "version": SNAPSHOT_VERSION,
             "k": self.k,
@@ -39,10 +39,7 @@ class Snapshot:
             "blocks": self._blocks,
             "rates": self._rates,
             "state": {key: (a.shape, a.astype("<f8").tobytes()) for key, a in self._state.items()},
-            "settings": {
-                path: {n: v.tolist() if isinstance(v, np.ndarray) else v for n, v in values.items()}
-                for path, values in self._settings.items()
-            },
+            "settings": self._settings,
             "input_widths": dict(self._hints.inputs),
             "callback_shapes": {path: dict(seen) for path, seen in self._hints.seen.items()},
         }

@@ -76,7 +76,7 @@ def listed_values(over: Any) -> dict[str, list[Any]]:
         )
     values = {}
     for name, given in over.items():
-        sized = hasattr(given, "__len__") and getattr(given, "ndim", 1)
+        sized = hasattr(given, "__len__") and getattr(given, "ndim", None) != 0
         if isinstance(given, str | Mapping) or not sized or not 1 <= len(given) <= MAX_RUNS:
             raise DiagramError(
                 f"Give '{name}' a list of 1 to {MAX_RUNS:,} values, not {shown(given)}."

@@ -9,7 +9,7 @@ from pathlib import Path
 from blockflow.atomic import PathLike, check_writable, replacing
 from blockflow.errors import BlockflowError, BlockflowWarning, DataError, DiagramError, suggest
 from blockflow.model.arguments import shown
-from blockflow.model.structure import Structure
+from blockflow.model.structure import Structure, locate
 from blockflow.view import highlights
 from blockflow.view.layout.picture import Options, lay_out, size_of
 from blockflow.view.scene import Box, Scene
@@ -117,7 +117,7 @@ def _opener(structure: Structure, opened: bool | str | Iterable[str]) -> Callabl
         return lambda path: opened
     paths = _names("opened", opened)
     for path in paths:
-        owner, name = structure.locate(path)
+        owner, name = locate(structure, path)
         if not isinstance(owner.blocks[name], Structure):
             raise DiagramError(f"'{path}' cannot be opened: it is a block, not a subsystem.")
     return lambda path: any(f"{chosen}/".startswith(f"{path}/") for chosen in paths)

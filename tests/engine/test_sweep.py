@@ -34,8 +34,7 @@ def single(d, values, run, **options):
     for name, listed in values.items():
         path, dot, parameter = name.partition(".")
         if dot:
-            owner, key = d.locate(path)
-            d.replace(path, with_arguments(owner.blocks[key], {parameter: listed[run]}))
+            d.replace(path, with_arguments(d.blocks[path], {parameter: listed[run]}))
     return d.run(seed=values["seed"][run] if "seed" in values else 0, **options)
 
 

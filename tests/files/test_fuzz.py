@@ -1,4 +1,4 @@
-"""Damaged files may be read or refused, and nothing else. FUZZ_ROUNDS makes the search longer."""
+"""Damaged files may be read or refused, and nothing else. BLOCKFLOW_FUZZ=100 searches longer."""
 
 import os
 import random
@@ -20,7 +20,7 @@ from blockflow.model.wiring import resolve
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore::blockflow.BlockflowWarning")
 
-ROUNDS = range(int(os.environ.get("FUZZ_ROUNDS", 150)))
+ROUNDS = range(150 * int(os.environ.get("BLOCKFLOW_FUZZ", "1")))
 FORMATS = Path(__file__).parents[1] / "formats"
 NUMBERS = [
     "0",
