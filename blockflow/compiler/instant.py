@@ -98,7 +98,7 @@ class Instant:
             follow(trial, point)
             return [trial.signal(element, idle) for element in loop.unknowns]
 
-        follow(self, solve_loop(self.builder, guess, around, loop.path))
+        follow(self, solve_loop(self.builder, guess, around, str(loop)))
 
     def _open_gate(self, leaf: Leaf) -> Node:
         gate = self.gate(leaf)

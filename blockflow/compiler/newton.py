@@ -20,7 +20,7 @@ def solve_loop(
     builder: Builder,
     guess: Sequence[Node],
     around: Callable[[list[Node]], list[Node]],
-    path: Sequence[str],
+    path: str,
 ) -> list[Node]:
     """The solution nearest `guess`. `around` gives g(z), and `path` names the loop."""
     search = _Search(builder, guess)
@@ -28,7 +28,7 @@ def solve_loop(
     with builder.repeat(MAX_EVALUATIONS) as leave:
         search.evaluate(around)
         leave.condition = op("ne", builder.read(search.outcome), SEARCHING)
-    loop = f"The algebraic loop {' -> '.join([*path, path[0]])}"
+    loop = f"The algebraic loop {path}"
     with builder.when(op("ne", builder.read(search.outcome), SOLVED)):
         builder.fail(
             op("eq", builder.read(search.best), math.inf),

@@ -38,6 +38,12 @@ class Loop:
     # The signals of one cycle, in the direction of the wires.
     path: list[str]
 
+    def __str__(self) -> str:
+        others = {str(element.outlet): None for element in self.elements}.keys() - set(self.path)
+        listed = ", ".join([*sorted(others)[:10], *["…"] * (len(others) > 10)])
+        cycle = " -> ".join([*self.path, self.path[0]])
+        return f"{cycle} (joined with {listed})" if others else cycle
+
 
 Needs = Callable[[Element], Iterable[Element]]
 
