@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from blockflow.blocks.volterra import ModelBlock, ScalarBlock, at_rest, check_model, shifted
 from blockflow.errors import DataError, DiagramError
 from blockflow.model.arguments import Numbers, Signal
 from blockflow.model.block import Block, Icon
@@ -14,6 +13,8 @@ from blockflow.volterra.model import VolterraModel, kernels_of
 from blockflow.volterra.outer_factor import corrected
 from blockflow.volterra.solving import limited_root
 from blockflow.volterra.tuning import Tuning, tune
+
+from .volterra import ModelBlock, ScalarBlock, at_rest, check_model, shifted
 
 
 class OuterInverse(ModelBlock):
@@ -43,7 +44,8 @@ class OuterInverse(ModelBlock):
             tuning = _tuned(self.model, self.lower, self.upper, self.step, self.initial)
             _fill(self, **tuning.inverse_arguments())
         shape = self.model.order, self.model.memory + 1
-        if np.shape(self.correction) != shape or not np.isfinite(self.correction).all():
+        correction = np.asarray(self.correction)
+        if correction.shape != shape or not np.isfinite(correction).all():
             raise DiagramError(f"correction must have {shape[0]} rows of {shape[1]} finite numbers")
         lower, upper = self._limits()
         if self.model.order == 3 and not math.isfinite(upper - lower):

@@ -95,6 +95,9 @@ _ALL = [
         b.ODE(["x[1]", "u - sin(x[0])"], [0.5, 0], g="x[0]"),
         b.VolterraPlant([1, 0.5], [0.2, 0.1, -0.3]),
         *(b.P1(_MODEL), b.P2(_MODEL), b.P1Inverse(_MODEL), b.VolterraSystem(_MODEL)),
+        *(b.OuterInverse(_MODEL), b.OuterInverse(_MODEL, lower=-0.5, upper=1, step=0.2)),
+        *(b.MismatchFilter(3), b.MismatchFilter(0, late=True)),
+        *(b.ReferenceLead(1.5), b.ReferenceLead(0.5, delay=2)),
     ),
     *_on(
         (2,),

@@ -33,7 +33,7 @@ def run(arguments: argparse.Namespace) -> None:
         hold=arguments.hold,
         seed=arguments.seed,
     )
-    save_result(arguments.out, dt * np.arange(len(u)), {"u": u})
+    save_result(arguments.out, dt * np.arange(len(u), dtype=np.float64), {"u": u})
     terms = terms_to_excite(len(u), arguments.memory, arguments.hold or 1)
     report = tell if arguments.out == "-" else print
     report(

@@ -63,6 +63,8 @@ def records(u: Any, y: Any) -> list[Record]:
                 f"u has {len(one):,} samples and y has {len(other):,}{where}. "
                 "They must be equally long."
             )
+    for name, side in (("u", inputs), ("y", outputs)):
+        _check_units(name, max(float(np.abs(one).max(initial=0)) for one in side))
     return list(zip(inputs, outputs, strict=True))
 
 
@@ -100,9 +102,16 @@ def interval(name: str, value: Any) -> tuple[float, float]:
     return float(ends[0]), float(ends[1])
 
 
+def _check_units(name: str, peak: float) -> None:
+    # A model holds up to the third power of these numbers, and of their inverses.
+    if peak and not 1e-50 < peak < 1e50:
+        raise DataError(f"{name} reaches {peak:.3g}. Give it in units nearer to 1.")
+
+
 def _is_finite(value: Any) -> bool:
     try:
-        return isinstance(value, numbers.Real) and type(value) is not bool and math.isfinite(value)
+        real = not isinstance(value, bool) and isinstance(value, numbers.Real)
+        return real and math.isfinite(value)
     except OverflowError:
         return False
 

@@ -4,10 +4,9 @@ import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
+from importlib import resources
 from typing import Any
 
-from blockflow import diagrams
 from blockflow.blocks import (
     MismatchFilter,
     OuterInverse,
@@ -26,7 +25,7 @@ from blockflow.volterra.tuning import Tuning, tune
 
 def shipped(name: str, **params: Any) -> Diagram:
     # By its full path, or a file of that name in the working folder would be taken.
-    return load(Path(diagrams.__file__).with_name(f"{name}.yaml"), params)
+    return load(str(resources.files("blockflow.diagrams") / f"{name}.yaml"), params)
 
 
 def paper_controller(model: VolterraModel, *, sampled: bool = False) -> Diagram:
@@ -130,7 +129,7 @@ def _warn_of_limits(
 ) -> None:
     if lower not in (None, tuning.lower) or upper not in (None, tuning.upper):
         warnings.warn(
-            f"The input is kept from {tuning.lower:.4g} to {tuning.upper:.4g}, within the limits "
+            f"The input is kept from {tuning.lower:.6g} to {tuning.upper:.6g}, within the limits "
             "given, because the model's steady-state gain reverses beyond that.",
             BlockflowWarning,
             stacklevel=4,
@@ -139,7 +138,7 @@ def _warn_of_limits(
         low, high = model.evidence.input_range
         if max(low - tuning.lower, tuning.upper - high) > 0.25 * (high - low):
             warnings.warn(
-                f"The limits reach well beyond the inputs in the data, {low:.4g} to {high:.4g}. "
+                f"The limits reach well beyond the inputs in the data, {low:.6g} to {high:.6g}. "
                 "The model is a guess out there.",
                 BlockflowWarning,
                 stacklevel=4,

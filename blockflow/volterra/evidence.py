@@ -40,6 +40,16 @@ def is_two_level(u: Array) -> bool:
     return bool(np.mean(np.abs(u - np.where(upper, high, low)) < 0.05 * (high - low)) > 0.97)
 
 
+def is_step_test(inputs: list[Array]) -> bool:
+    """Whether the input only makes a handful of steps, give or take measurement noise."""
+    span = np.ptp(np.concatenate(inputs))
+    jumps = [np.abs(np.diff(u)) > 0.05 * span for u in inputs]
+    if sum(map(np.count_nonzero, jumps)) > 6:
+        return False
+    stays = (np.split(u, np.flatnonzero(at) + 1) for u, at in zip(inputs, jumps, strict=True))
+    return all(np.ptp(stay) < 0.1 * span for record in stays for stay in record)
+
+
 def gather(u: Array, y: Array, error: Array) -> Evidence:
     """The evidence of a model that makes this error on these data."""
     total = float(np.mean(error**2))

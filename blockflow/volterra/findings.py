@@ -18,7 +18,7 @@ def turning_points(model: VolterraModel) -> Array:
         return np.zeros(0)
     # This form stays accurate as g2 goes to zero, where one root goes to infinity.
     q = -(g1 + np.copysign(np.sqrt(discriminant), g1)) / 2
-    return np.sort([g0 / q, q / g2] if g2 else [g0 / q]) + model.u0
+    return np.sort(model.u0 + np.array([g0 / q, q / g2] if g2 else [g0 / q]))
 
 
 def cautions(model: VolterraModel) -> Iterator[str]:
@@ -28,16 +28,23 @@ def cautions(model: VolterraModel) -> Iterator[str]:
     low, high = evidence.input_range
     if evidence.two_level:
         yield (
-            f"The input has only two levels, near {low:.4g} and {high:.4g}, so the data do not "
+            f"The input has only two levels, near {low:.6g} and {high:.6g}, so the data do not "
             "show what the plant does between them. Record it under an input from excite()."
         )
-    if turns := [f"{u:.4g}" for u in turning_points(model) if low < u < high]:
+    if turns := [f"{u:.6g}" for u in turning_points(model) if low < u < high]:
         yield (
             f"The steady-state gain reverses at an input of {' and '.join(turns)}, inside the "
-            f"recorded range of {low:.4g} to {high:.4g}. A controller has to keep to one side."
+            f"recorded range of {low:.6g} to {high:.6g}. A controller has to keep to one side."
+        )
+    taps = np.abs(model.theta1)
+    if model.memory >= 50 and taps[-model.memory // 10 :].mean() > 0.15 * taps.max():
+        yield (
+            f"The response has not died out within the memory of {model.memory} samples, so the "
+            "steady-state gain is uncertain. Record for longer, and sample or resample more slowly."
         )
     if evidence.fit is not None and evidence.fit < POOR_FIT:
         yield (
             f"The model fits held-out data to only {evidence.fit:.0f}%. The output may be mostly "
-            "noise or driven by something else, or the record may be too short for the plant."
+            "noise, or driven by something else; or the plant is too slow for the record, or does "
+            "not settle by itself."
         )

@@ -10,7 +10,7 @@ from blockflow.errors import BlockflowWarning, DataError
 from blockflow.limits import MAX_MODEL_DELAY, MAX_MODEL_MEMORY
 from blockflow.volterra import checks
 from blockflow.volterra.checks import Record
-from blockflow.volterra.evidence import fit_percent, gather
+from blockflow.volterra.evidence import fit_percent, gather, is_step_test
 from blockflow.volterra.findings import cautions
 from blockflow.volterra.model import VolterraModel, assemble
 from blockflow.volterra.search import Fixed, Search
@@ -50,36 +50,46 @@ def identify(
     dt = None if dt is None else checks.positive("dt", dt)
     records = [record for record in checks.records(u, y) if len(record[0]) > (fixed.skip or 0)]
     _check_usable(records, fixed)
-    all_u, all_y = (np.concatenate(side) for side in zip(*records, strict=True))
-    u0 = float(all_u.mean()) if u0 is None else checks.number("u0", u0)
+    u0 = None if u0 is None else checks.number("u0", u0)
+    notes = []
+    if step_test := is_step_test([u for u, _ in records]):
+        fixed = replace(fixed, order=fixed.order or 1, skip=fixed.skip or 0)
+        notes.append(
+            "The input makes only one step or a few. The plant is taken to start at rest, and no "
+            "step can be held out, so the fit flatters the model. An input from excite() says more."
+        )
+    model = _searched(records, fixed, step_test, u0, dt)
+    for note in (*notes, *cautions(model)):
+        warnings.warn(note, BlockflowWarning, stacklevel=2)
+    return model
 
-    lengths = np.array([len(u) for u, _ in records])
-    skips = np.minimum(lengths // 8, 100)
-    moves_early = not any(np.ptp(u[len(u) // 3 :]) for u, _ in records)
-    if fixed.skip is not None or moves_early:
-        # In a step test the start is all that there is to learn from.
-        fixed = replace(fixed, skip=fixed.skip or 0)
-        skips = np.full(len(records), fixed.skip)
-    scaled_u = (all_u - all_u.mean()) / all_u.std()
-    scaled_y = (all_y - all_y.mean()) / all_y.std()
+
+def _searched(
+    records: list[Record], fixed: Fixed, step_test: bool, u0: float | None, dt: float | None
+) -> VolterraModel:
+    u, y = (np.concatenate(side) for side in zip(*records, strict=True))
+    u0 = float(u.mean()) if u0 is None else u0
+    shift = u0 - float(u.mean())
+    if abs(shift) > 100 * np.ptp(u):
+        raise DataError(
+            f"u0 = {u0:.6g} is far from the data, whose input is {u.min():.6g} to {u.max():.6g}."
+        )
+    lengths = np.array([len(inputs) for inputs, _ in records])
     starts = np.cumsum([0, *lengths])
-    data = Training(scaled_u, scaled_y, starts, scaled_u[starts[:-1]], skips)
+    skips = np.minimum(lengths // 8, 100) if fixed.skip is None else 0 * lengths + fixed.skip
+    scaled_u, scaled_y = (u - u.mean()) / u.std(), (y - y.mean()) / y.std()
+    data = Training(scaled_u, scaled_y, starts, scaled_u[starts[:-1]], skips, step_test)
     chosen, linear = Search(data, fixed).run()
 
     constant, kernels = chosen.solution()
-    kernels = kernels.rescaled(1 / all_u.std(), all_y.std())
-    shift = u0 - all_u.mean()
-    y0 = all_y.mean() + constant * all_y.std() + kernels.steady_state()(shift)
-    seen = scaled_y[chosen.rows]
+    kernels = kernels.rescaled(1 / u.std(), y.std())
+    y0 = y.mean() + constant * y.std() + kernels.steady_state()(shift)
     evidence = replace(
-        gather(all_u, all_y[chosen.rows], chosen.held_out_error * all_y.std()),
-        fit=fit_percent(seen, chosen.held_out_error),
-        linear_fit=fit_percent(seen, linear.held_out_error),
+        gather(u, y[chosen.rows], chosen.held_out_error * y.std()),
+        fit=fit_percent(scaled_y[chosen.rows], chosen.held_out_error),
+        linear_fit=fit_percent(scaled_y[linear.rows], linear.held_out_error),
     )
-    model = assemble(kernels.about(shift), evidence, delay=chosen.shape.delay, u0=u0, y0=y0, dt=dt)
-    for caution in cautions(model):
-        warnings.warn(caution, BlockflowWarning, stacklevel=2)
-    return model
+    return assemble(kernels.about(shift), evidence, delay=chosen.shape.delay, u0=u0, y0=y0, dt=dt)
 
 
 def _check_usable(records: list[Record], fixed: Fixed) -> None:
@@ -97,10 +107,7 @@ def _check_usable(records: list[Record], fixed: Fixed) -> None:
         )
     for name, side in zip(("input", "output"), zip(*records, strict=True), strict=True):
         values = np.concatenate(side)
-        peak = np.abs(values).max()
-        if peak and not 1e-50 < peak < 1e50:
-            raise DataError(f"The {name} reaches {peak:.3g}. Give it in units nearer to 1.")
-        if np.ptp(values) <= 1e-13 * peak:
+        if np.ptp(values) <= 1e-13 * np.abs(values).max():
             raise DataError(
                 f"The {name} is constant, so there is nothing to learn. Check that it is the "
                 "right signal, and record the plant under an input from excite()."

@@ -47,7 +47,7 @@ def orderings(which: Indices) -> Array:
     """In how many orders the factors of each product can be written."""
     degree = which.shape[1]
     repeats = (which[:, 1:] == which[:, :-1]).sum(axis=1)
-    return math.factorial(degree) / np.array([1.0, 2.0, 6.0])[repeats]
+    return np.asarray(math.factorial(degree) / np.array([1.0, 2.0, 6.0])[repeats])
 
 
 def symmetric(coefficients: Array, degree: int) -> Array:

@@ -9,7 +9,7 @@ from blockflow.volterra.kernels import Array, Kernels
 
 def frequency_points(length: int) -> int:
     """An FFT size that resolves a response of this length, with zeros near the circle."""
-    return 2 ** int(np.ceil(np.log2(max(2048, 16 * length))))
+    return max(2048, 1 << (16 * length).bit_length())
 
 
 def outer_factor(taps: Array, effort: float) -> Array:

@@ -122,7 +122,7 @@ def triangle(row_pieces: Iterable[Array], width: int) -> Array:
     """R of the QR factorisation of a tall matrix, of which only a piece is held at a time."""
     r = np.zeros((width, width))
     for piece in row_pieces:
-        r = np.linalg.qr(np.vstack([r, piece]), mode="r")
+        r = np.asarray(np.linalg.qr(np.vstack([r, piece]), mode="r"))
     return r
 
 

@@ -105,7 +105,7 @@ def _steady_state(ax: Axes, model: VolterraModel) -> None:
 def _comparison(ax: Axes, model: VolterraModel, records: list[Record]) -> None:
     measured = np.concatenate([y for _, y in records])
     simulated = np.concatenate([model.predict(u, before=u[:1]) for u, _ in records])
-    t = np.arange(len(measured)) * (model.dt or 1.0)
+    t = np.arange(len(measured), dtype=np.float64) * (model.dt or 1.0)
     plot_thinned(ax, t, measured, color="0.6", linewidth=1.2, label="measured")
     plot_thinned(ax, t, simulated, color=COLORS[0], linewidth=0.8, label="simulated")
     for seam in np.cumsum([len(u) for u, _ in records[:-1]])[:100]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from blockflow.volterra.evidence import is_two_level
 from blockflow.volterra.kernels import Array
 from blockflow.volterra.regressors import Shape
 from blockflow.volterra.training import FOLDS, Candidate, Training
@@ -37,7 +38,7 @@ class Search:
         self._data, self._fixed = data, fixed
         longest = int(np.diff(data.starts).max())
         self._longest_delay = min(longest // 4, _LONGEST_DELAY)
-        self._longest_memory = min(longest // 2, LONGEST_MEMORY)
+        self._longest_memory = min(longest - 1 if data.step_test else longest // 2, LONGEST_MEMORY)
 
     def run(self) -> tuple[Candidate, Candidate]:
         """The chosen model, and the best linear one, both judged on the same rows."""
@@ -50,10 +51,11 @@ class Search:
             guide = (*np.zeros(found[0].shape.delay), *found[0].solution()[1].linear)
             found.append(self._refined(replace(start.shape, order=2, guide=guide), start.weights))
         self._explain_start_up(found[-1])
-        if self._fixed.order in (None, 3):
+        # Two levels cannot vouch for a third order, however well it validates on them.
+        if self._fixed.order == 3 or not (self._fixed.order or is_two_level(self._data.u)):
             found.append(self._refined(replace(found[-1].shape, order=3), found[-1].weights))
             self._explain_start_up(found[-1])
-        found = [self._judge(one.shape, one.weights) for one in found]
+        found = [self._on_present_rows(one) for one in found]
         chosen = self._trimmed(found[-1] if self._fixed.order else _supported(found))
         final = self._final(chosen)
         return final, final if chosen.shape.order == 1 else self._final(found[0])
@@ -72,11 +74,13 @@ class Search:
         if self._fixed.regularisation is not None:
             penalty = self._fixed.regularisation * len(self._data.rows(most_rows))
             weights, effort = np.full(groups, -math.log(np.clip(penalty, 1e-12, 1e12))), 0
-        elif effort >= THOROUGH:
-            weights = np.maximum(weights, weights.max() - 7)  # another chance for every group
         return Candidate(
             self._data, shape, weights, effort=effort, share=share, most_rows=most_rows
         )
+
+    def _on_present_rows(self, one: Candidate) -> Candidate:
+        same = np.array_equal(one.data.skips, self._data.skips)
+        return self._judge(one.shape, one.weights, effort=3 if same else THOROUGH)
 
     def _final(self, one: Candidate) -> Candidate:
         return self._judge(one.shape, one.weights, effort=THOROUGH, share=1.6, most_rows=None)
@@ -97,10 +101,9 @@ class Search:
         if self._fixed.delay is not None:
             yield self._fixed.delay
             return
-        delay = 0
-        while delay <= min(self._longest_delay, 25 * decay):
-            yield delay
-            delay += round(decay)
+        # A sampled plant answers one sample late at the soonest, unless the data say otherwise.
+        yield from range(1, min(self._longest_delay, round(25 * decay)) + 1, round(decay))
+        yield 0
 
     def _with_memory(self, shape: Shape) -> Shape:
         decay = max(shape.decay, shape.higher_decay if shape.order > 1 else 0)
@@ -110,8 +113,10 @@ class Search:
     def _refined(self, shape: Shape, weights: Array) -> Candidate:
         """A pattern search: keep stepping along each choice for as long as that helps."""
         best = self._judge(self._with_memory(shape), weights, effort=THOROUGH)
-        # A step that gains less than this is as likely to follow the noise.
-        margin = 0.0005 + 0.5 / best.independent_rows()
+        # A step that gains less than the margin is as likely to follow the noise. The margin grows
+        # where the errors come in runs, and so say less than their number suggests.
+        doubt = 1 / best.independent_rows() - 1 / len(best.rows)
+        margin = 0.0005 + 0.5 / len(best.rows) + doubt
         choices = ["delay"] if self._fixed.delay is None else []
         choices += ["decay", "smoothness"]
         if shape.order > 1:
@@ -126,7 +131,9 @@ class Search:
                             break
                         tried.add(shape)
                         trial = self._judge(shape, best.weights)
-                        if trial.score > best.score - margin:
+                        # Too long a delay does much harm, and too short a one little.
+                        safer = 0 < shape.delay < best.shape.delay
+                        if trial.score > best.score + (doubt if safer else -margin):
                             break
                         best = trial
                     if best is not start:

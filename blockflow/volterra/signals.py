@@ -37,9 +37,9 @@ def excite(
     """An input from limits[0] to limits[1] that is persistently exciting, which is checked.
 
     `memory` is about how many samples the plant takes to settle. A multilevel signal steps between
-    levels all over the range. It holds them from `hold` samples to about that long, so that it shows
-    both the quick response and the steady state. A multisine has every frequency, with most of its
-    power in the plant's band, and suits plants that must not be stepped.
+    levels all over the range. It holds them from `hold` samples to about that long, so that it
+    shows both the quick response and the steady state. A multisine has every frequency, with most
+    of its power in the plant's band, and suits plants that must not be stepped.
     """
     low, high = checks.interval("limits", limits)
     samples = checks.whole("samples", samples, 1, MAX_EXPERIMENT_SAMPLES)
@@ -57,7 +57,7 @@ def excite(
         else:
             unit = _multilevel(random, samples, shortest, max(settling, 2 * shortest))
         verdict = excitation(unit[:SAMPLES_CHECKED] - 0.5, terms.memory, order=terms.order)
-        if verdict.sufficient:
+        if verdict.sufficient and len(np.unique(unit)) > 2:
             return np.clip(low * (1 - unit) + high * unit, low, high)
         settling = settling * 2 // 3  # quicker changes excite more in a short record
     raise DataError(

@@ -22,7 +22,8 @@ class Training:
     """Scaled records, laid end to end.
 
     What a plant did before a record is unknown. A constant input `levels[i]` stands in for it,
-    and the first `skips[i]` outputs, which that does not explain, are not used.
+    and the first `skips[i]` outputs, which that does not explain, are not used. A `step_test`
+    starts at rest, and has too few steps for any to be held out whole.
     """
 
     u: Array
@@ -30,17 +31,19 @@ class Training:
     starts: Indices  # of each record, and then the end of the last
     levels: Array
     skips: Indices
+    step_test: bool
 
     def records(self) -> Iterator[Record]:
         return zip(*(np.split(side, self.starts[1:-1]) for side in (self.u, self.y)), strict=True)
 
     def rows(self, most: int | None = None) -> Indices:
         """The samples in use, thinned out evenly to at most so many."""
-        rows = np.concatenate(list(map(np.arange, self.starts[:-1] + self.skips, self.starts[1:])))
+        runs = map(np.arange, self.starts[:-1] + self.skips, self.starts[1:])
+        rows: Indices = np.concatenate(list(runs))
         if most is None or len(rows) <= most:
             return rows
         # Steps of an irrational length cannot fall in with a periodic input.
-        return rows[np.unique((np.arange(most) * _GOLDEN % 1 * len(rows)).astype(int))]
+        return rows.take(np.unique((np.arange(most) * _GOLDEN % 1 * len(rows)).astype(int)))
 
     def histories(self, shape: Shape, rows: Indices) -> Array:
         """The delayed μ of each row. None reaches into another record."""
@@ -68,6 +71,8 @@ class Candidate:
         self._regressors = Regressors(shape, sample, share)
         self.rows = data.rows(most_rows)
         self._blocks = np.array_split(self.rows, FOLDS)
+        if data.step_test:
+            self._blocks = [self.rows[first::FOLDS] for first in range(FOLDS)]
         self._folds = Folds(map(self._equations, self._blocks), self._regressors.sizes)
         self.score, self.weights, self.errors = self._folds.tuned(weights, effort)
         self.loss = float(self.errors.sum()) / len(self.rows)
@@ -84,17 +89,19 @@ class Candidate:
         for number, block in enumerate(self._blocks):
             theta = self._folds.coefficients(self.weights, without=number)
             errors += [y - theta[0] - x @ theta[1:] for x, y in self._equations(block)]
-        return np.concatenate(errors)
+        return np.concatenate(errors).take(np.argsort(np.concatenate(self._blocks)))
 
     def independent_rows(self) -> float:
         """How many independent errors would say as much as these, which come in runs."""
         count = len(self.rows)
         correlation = np.fft.irfft(np.abs(np.fft.rfft(self.held_out_error, 2 * count)) ** 2)
         correlation = correlation[: count // 16 + 1] / max(correlation[0], 1e-300)
-        return float(count / max(2 * correlation @ correlation - 1, 1))
+        return float(count / max(2 * float(correlation @ correlation) - 1, 1))
 
     def with_start_up_explained(self) -> Training:
         """The data, with each record's start estimated by a fit that has not seen it."""
+        if self.data.step_test:
+            return self.data
         unseen = functools.cache(self.solution)
         ends = [block[-1] for block in self._blocks[:-1]]
         blocks = np.searchsorted(ends, self.data.starts[:-1] + self.data.skips)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from blockflow.errors import DataError
+from blockflow.volterra.evidence import Evidence
 from blockflow.volterra.findings import turning_points
 from blockflow.volterra.kernels import Array, Kernels
 from blockflow.volterra.loop import Loop
@@ -90,7 +91,7 @@ def _quickest(
                 lower, upper, step, initial, gain < 0, correction, loop.lag, loop.filter_samples()
             )
     raise _refusal(
-        f"no inverse of it settles between inputs of {lower:.4g} and {upper:.4g}. "
+        f"no inverse of it settles between inputs of {lower:.6g} and {upper:.6g}. "
         "Narrow the limits, allow a higher rate, or identify a model of a lower order."
     )
 
@@ -108,21 +109,20 @@ def _check_evidence(model: VolterraModel) -> None:
             f"it fits held-out data to only {evidence.fit:.0f}%. Record the plant for longer, "
             "or with a stronger input."
         )
-    if (
-        evidence.two_level
-        and evidence.linear_fit is not None
-        and evidence.linear_fit < _USELESS_FIT
-    ):
+    if evidence.two_level and _lacks_linear_part(evidence):
         raise _refusal(
-            f"it has no usable linear part (a linear model fits to {evidence.linear_fit:.0f}%), and "
-            "the two input levels in the data do not show where its gain reverses. Record the "
-            "plant under an input from excite()."
+            "it has no usable linear part, and the two input levels in the data do not show where "
+            "its gain reverses. Record the plant under an input from excite()."
         )
     if evidence.two_level and any(low < u < high for u in turning_points(model)):
         raise _refusal(
             "its gain reverses between the only two input levels in the data. Record the plant "
             "under an input from excite(), or identify a linear model with order=1."
         )
+
+
+def _lacks_linear_part(evidence: Evidence) -> bool:
+    return evidence.linear_fit is not None and evidence.linear_fit < _USELESS_FIT
 
 
 def _monotone_range(
@@ -132,20 +132,23 @@ def _monotone_range(
     covered = model.evidence.input_range if model.evidence else (-math.inf, math.inf)
     lower, upper = covered[0] if lower is None else lower, covered[1] if upper is None else upper
     if not lower < upper:
-        raise DataError(f"The lower limit, {lower:.4g}, must be below the upper one, {upper:.4g}.")
+        raise DataError(f"The lower limit, {lower:.6g}, must be below the upper one, {upper:.6g}.")
     if initial is not None and not lower <= initial <= upper:
         raise DataError(
-            f"The initial input, {initial:.4g}, is outside the limits, {lower:.4g} to {upper:.4g}. "
+            f"The initial input, {initial:.6g}, is outside the limits, {lower:.6g} to {upper:.6g}. "
             "Widen them."
         )
     start = min(max(model.u0, lower), upper) if initial is None else initial
     turns = [float(u) for u in turning_points(model) if lower < u < upper]
     # Which side of a turn to work on is for the user to say, if the model sits on top of it.
-    near = 0.1 * min(upper - lower, covered[1] - covered[0]) if model.evidence else 0.0
+    near = 0.0
+    if model.evidence and initial is None:
+        share = 0.5 if _lacks_linear_part(model.evidence) else 0.01
+        near = share * min(upper - lower, covered[1] - covered[0])
     for turn in turns:
-        if abs(turn - start) <= (near if initial is None else 0.0):
+        if abs(turn - start) <= near:
             raise _refusal(
-                f"its gain reverses at an input of {turn:.4g}, at or next to the operating point, "
+                f"its gain reverses at an input of {turn:.6g}, near the operating point, "
                 "so it has no usable linear part there. Give limits on one side of that input."
             )
     lower, upper = next(ends for ends in pairwise([lower, *turns, upper]) if start <= ends[1])

@@ -32,7 +32,7 @@ class Folds:
     """The normal equations of each block of rows. Coefficient 0 is a free constant."""
 
     def __init__(self, blocks: Iterable[Iterable[tuple[Array, Array]]], sizes: Sequence[int]):
-        """Each block yields pieces of (regressors, outputs). `sizes` counts each group's columns."""
+        """Each block yields pieces of (regressors, outputs). `sizes` are the groups' widths."""
         self._group = np.repeat(np.arange(len(sizes)), sizes)
         self._blocks = np.array([sum(_moments(x, y) for x, y in pieces) for pieces in blocks])
         self._whole = self._blocks.sum(axis=0)
@@ -45,6 +45,14 @@ class Folds:
         """The best of about `effort` trials near `weights`. A `THOROUGH` search may go far."""
         if not effort:
             return self._trial(weights)[0]
+        best = self._descended(weights, effort)
+        if effort < THOROUGH or np.ptp(best.weights) < _REACH:
+            return best
+        # The groups can stand in for each other, so the score has several valleys.
+        other = self._descended(np.full(len(weights), best.weights.max()), effort)
+        return other if other.score < best.score else best
+
+    def _descended(self, weights: Array, effort: int) -> Trial:
         tried: list[Trial] = []
 
         def objective(weights: Array) -> tuple[float, Array]:
@@ -89,4 +97,4 @@ class Folds:
 
 def _moments(x: Array, y: Array) -> Array:
     rows = np.column_stack([np.ones(len(y)), x, y])
-    return rows.T @ rows
+    return np.asarray(rows.T @ rows)
