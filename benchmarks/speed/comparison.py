@@ -4,11 +4,11 @@ import importlib
 import json
 import subprocess
 import sys
-import time
+from unittest import mock
 
 from benchmarks.speed import plain
 from benchmarks.speed import workloads as w
-from benchmarks.speed.timing import best_of, check_agreement
+from benchmarks.speed.timing import best_of, check_agreement, rounded, seconds
 
 OWN = ["by_hand", "ours", "plain"]
 PEERS = ["casadi", "drake", "jaxonomy", "pathsim", "bdsim", "control"]
@@ -18,7 +18,7 @@ MOST_TICKS = 2 * 10**7
 
 
 def measure(module_name, workload):
-    """Set-up is timed on its first use in the process, with imports and a trial run left out."""
+    """Set-up is the time to a result of two ticks, in a process that is past its first use."""
     package = "benchmarks.speed" + ("" if module_name in OWN else ".peers")
     try:
         module = importlib.import_module(f"{package}.{module_name}")
@@ -27,15 +27,10 @@ def measure(module_name, workload):
     if not hasattr(module, workload):
         return {"name": module.NAME, "note": ""}
     build, ticks = getattr(module, workload), w.COMPARED[workload]
-    module.pid_loop(2)()
-    start = time.perf_counter()
-    run = build(ticks)
-    found = run()
-    first = time.perf_counter() - start
-    tolerance = getattr(module, "TOLERANCE", {}).get(workload, 1e-9)
-    check_agreement(module.NAME, found, getattr(plain, workload)(ticks)(), tolerance)
-    (took,) = best_of(1, run)
-    set_up = max(first - took, 0)
+    with mock.patch.object(w, "CHAIN", 5):  # short, so that the input reaches its end
+        check_agreement(module.NAME, build(ticks)(), getattr(plain, workload)(ticks)())
+    set_up = seconds(lambda: build(2)())
+    (took,) = best_of(2, build(ticks))
     for _ in range(2):  # the first estimate is mostly overhead where the run is quick
         if took < RUN_SECONDS / 2:
             ticks = min(int(ticks * RUN_SECONDS / took), MOST_TICKS)
@@ -54,7 +49,7 @@ def measure_all(peers):
                 output = subprocess.check_output(command, text=True, timeout=TIME_LIMIT)
                 figures[module, workload] = json.loads(output.splitlines()[-1])
             except subprocess.TimeoutExpired:
-                figures[module, workload] = {"note": f"over {TIME_LIMIT} s"}
+                figures[module, workload] = {"note": f"not done in {TIME_LIMIT} s"}
             except subprocess.CalledProcessError:
                 figures[module, workload] = {"note": "failed"}
     return figures
@@ -66,7 +61,7 @@ def table(figures):
         if kind not in figure:
             return figure["note"]
         value = figure[kind] * scale
-        return f"{float(f'{value:.3g}'):,.10g}" if value >= 0.005 else "0"
+        return rounded(value) if value >= 0.005 else "0"
 
     columns = {
         "pid_loop, ns a tick": ("pid_loop", "run", 1e9),

@@ -64,9 +64,9 @@ def bilinear_ode(ticks):
     return _runner(bilinear_diagram(b.ODE(slope, [0, 0], lambda t, x, u: x[0] - x[1])), ticks)
 
 
-def chain(ticks, length=w.CHAIN, poles=None):
+def chain(ticks, poles=None):
     d = bf.Diagram("chain")
-    poles = np.full(length, 0.9) if poles is None else poles
+    poles = np.full(w.CHAIN, 0.9) if poles is None else poles
     filters = [
         d.add(f"f{i}", b.DiscreteStateSpace(a, 0.1, 1, initial=1)) for i, a in enumerate(poles)
     ]

@@ -14,7 +14,7 @@ import blockflow as bf
 from benchmarks.speed import by_hand, ours, plain
 from benchmarks.speed import workloads as w
 from benchmarks.speed.comparison import PEERS
-from benchmarks.speed.timing import best_of, check_agreement, seconds
+from benchmarks.speed.timing import best_of, check_agreement, rounded, seconds
 from blockflow.backends.native import Code
 
 FIRST_RESULT = """
@@ -53,9 +53,7 @@ def against(what, mine, theirs, ticks, bound, units=1, oracle=None):
     runs = mine(ticks), theirs(ticks)
     check_agreement(what, runs[0](), oracle(200)() if oracle else runs[1]())
     took, other = (time / ticks / units * 1e9 for time in best_of(9, *runs))
-    return at_most(
-        what, took / other, bound, f"{took:,.3g} ns against {other:,.3g} ns".replace("e+03", "e3")
-    )
+    return at_most(what, took / other, bound, f"{rounded(took)} ns against {rounded(other)} ns")
 
 
 def pid_loop(figures):
@@ -80,12 +78,8 @@ def loop(figures):
 
 def chain(figures):
     yield against("chain of 1,000 ÷ C", ours.chain, by_hand.chain, 10**5, 1, w.CHAIN)
-    unlike = np.linspace(0.5, 0.9, w.CHAIN)
-    builds = (
-        partial(ours.chain, 1, n, poles)
-        for n, poles in ((1000, None), (10_000, None), (1000, unlike))
-    )
-    short, long, varied = best_of(3, *builds)
+    poles = np.full(1000, 0.9), np.full(10_000, 0.9), np.linspace(0.5, 0.9, 1000)
+    short, long, varied = best_of(3, *(partial(ours.chain, 1, values) for values in poles))
     if casadi := figures.get(("casadi", "chain"), {}).get("set_up"):
         for what, time in {"its set-up": short, "the same, no two filters alike": varied}.items():
             yield at_most(

@@ -16,8 +16,10 @@ def best_of(rounds, *actions):
     return np.min([[seconds(action) for action in actions] for _ in range(rounds)], axis=0).tolist()
 
 
-def check_agreement(name, found, expected, tolerance=1e-9):
-    count = min(len(found), len(expected))
-    np.testing.assert_allclose(
-        np.ravel(found)[:count], expected[:count], 0, tolerance, err_msg=name
-    )
+def check_agreement(name, found, expected):
+    """`found` may go on past `expected`."""
+    np.testing.assert_allclose(np.ravel(found)[: len(expected)], expected, 0, 1e-9, err_msg=name)
+
+
+def rounded(value):
+    return f"{float(f'{value:.3g}'):,.10g}"

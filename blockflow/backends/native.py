@@ -54,7 +54,8 @@ class Code:
         context = llvm.create_context()
         module = llvm.parse_assembly(str(printed), context)
         module.triple, module.data_layout = target.triple, str(target.target_data)
-        _optimise(module, target, thorough=printed.small)
+        tuning = llvm.create_pipeline_tuning_options()
+        _passes(printed.small).run(module, llvm.create_pass_builder(target, tuning))
         engine = llvm.create_mcjit_compiler(module, target)
         engine.finalize_object()
         weakref.finalize(self, _close, engine, context).atexit = False
@@ -67,16 +68,17 @@ def _close(engine: Any, context: Any) -> None:
     context.close()
 
 
-def _optimise(module: Any, target: Any, *, thorough: bool) -> None:
-    llvm = _llvm()
-    passes = llvm.create_new_module_pass_manager()
+@cache
+def _passes(thorough: bool) -> Any:
+    """Made once, because llvmlite never frees a pass manager. Its lock keeps threads apart."""
+    passes = _llvm().create_new_module_pass_manager()
     passes.add_sroa_pass()
     passes.add_simplify_cfg_pass()
     if thorough:
         passes.add_new_gvn_pass()
         passes.add_instruction_combine_pass()
         passes.add_simplify_cfg_pass()
-    passes.run(module, llvm.create_pass_builder(target, llvm.create_pipeline_tuning_options()))
+    return passes
 
 
 class NativeMachine(Machine):
@@ -86,6 +88,8 @@ class NativeMachine(Machine):
         super().__init__(code.layout, code.cells * code.lanes)
         self.code = code
         self._callback = _Callback(partial(_serve, code, self.memory, callback))
+        # `ctypes.cast` would tie the callback to itself, and so keep the code until a collection.
+        self._address = ctypes.c_int64.from_buffer_copy(self._callback).value
 
     def execute(self, count: int, inputs: Array, outputs: Array) -> int:
         return int(self.code.run(self._frame(count, inputs, outputs))) if count else 0
@@ -101,7 +105,7 @@ class NativeMachine(Machine):
             "inputs": inputs.ctypes.data,
             "stride": self.layout.inputs if inputs.ndim == 2 else 0,
             "outputs": outputs.ctypes.data,
-            "callback": ctypes.cast(self._callback, ctypes.c_void_p).value or 0,
+            "callback": self._address,
         }
         return _Frame(*(words[name] for name in FRAME))
 

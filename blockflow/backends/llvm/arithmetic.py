@@ -19,6 +19,7 @@ _EXACT = ("sqrt", "fabs", "copysign", "floor", "ceil", "trunc", "rint")
 _LIBM = "nobuiltin nounwind willreturn memory(none)"
 # The rows that a product sums at a time: enough vectors to hide the latency of an addition.
 ROWS_AT_ONCE = 64
+VECTOR = 8
 
 
 def operation(f: Function, types: Types, op: str, args: list[str]) -> str:
@@ -53,8 +54,9 @@ def clamped_index(f: Function, types: Types, index: str, size: int) -> str:
 
 def row_groups(rows: int) -> tuple[int, int]:
     """How many groups the rows of a matrix are summed in, and how many rows each has."""
-    groups = -(-rows // ROWS_AT_ONCE)
-    return groups, -(-rows // (8 * groups)) * 8
+    fewest = -(-rows // ROWS_AT_ONCE)
+    options = ((groups, -(-rows // (VECTOR * groups)) * VECTOR) for groups in (fewest, fewest + 1))
+    return min(options, key=lambda option: option[0] * option[1])  # the least padding
 
 
 def packed_matrix(matrix: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -71,28 +73,34 @@ def product(
     """Rows are summed side by side, each in order, which vectorises without changing a bit."""
     rows, columns = shape
     groups, height = row_groups(rows)
-    # One run puts rows into the lanes of a vector; several runs have filled those already.
-    wide = Types(height) if types.lanes == 1 else types
     sums = f.variable(f"[{groups * height} x {types.real}]")
-    total = f.variable(wide.real)
-    with f.loop(groups if types.lanes == 1 else rows) as (outer, _):
-        f.store(wide.real, wide.number(0.0), total)
-        if types.lanes == 1:
-            start = f.let(f"mul i64 {outer}, {height * columns}")
-        else:
-            group = f.let(f"mul i64 {f.let(f'udiv i64 {outer}, {height}')}, {height * columns}")
-            start = f.let(f"add i64 {group}, {f.let(f'urem i64 {outer}, {height}')}")
-        first = f.at("double", matrix, start)
+    # One run puts rows into the lanes of its vectors; several runs have filled those already.
+    wide, at_once = (Types(VECTOR), height // VECTOR) if types.lanes == 1 else (types, 2)
+    rows_each = wide.lanes // types.lanes
+    totals = [f.variable(wide.real) for _ in range(at_once)]
+    with f.loop(groups) as (group, _), f.loop(height // (at_once * rows_each)) as (part, _):
+        row = f.let(f"mul i64 {part}, {at_once * rows_each}")
+        first = f.at("double", f.at(f"[{height * columns} x double]", matrix, group), row)
+        for total in totals:
+            f.store(wide.real, wide.number(0.0), total)
         with f.loop(columns) as (column, _):
             entries = f.at(f"[{height} x double]", first, column)
             x = f.load(types.real, f.at(types.real, vector, column))
-            if types.lanes == 1:
-                a, x = f.load(wide.real, entries), f.spread(wide, x)
-            else:
-                a = f.spread(wide, f.load("double", entries))
-            term = operation(f, wide, "mul", [a, x])
-            f.store(wide.real, operation(f, wide, "add", [f.load(wide.real, total), term]), total)
-        f.store(wide.real, f.load(wide.real, total), f.at(f"[{wide.lanes} x double]", sums, outer))
+            x = f.spread(wide, x) if types.lanes == 1 else x
+            for index, total in enumerate(totals):
+                entry = f.at("double", entries, index * rows_each)
+                a = (
+                    f.load(wide.real, entry)
+                    if rows_each > 1
+                    else f.spread(wide, f.load("double", entry))
+                )
+                term = operation(f, wide, "mul", [a, x])
+                f.store(
+                    wide.real, operation(f, wide, "add", [f.load(wide.real, total), term]), total
+                )
+        place = f.at(types.real, f.at(f"[{height} x {types.real}]", sums, group), row)
+        for index, total in enumerate(totals):
+            f.store(wide.real, f.load(wide.real, total), f.at(wide.real, place, index))
     f.copy(result, sums, 8 * rows * types.lanes)
 
 

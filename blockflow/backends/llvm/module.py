@@ -1,6 +1,7 @@
 """Prints a whole program: the loop over time, the checks and the commit."""
 
-from collections.abc import Iterable
+import math
+from collections import Counter
 
 from blockflow.backends.layout import SWEEP, Layout
 from blockflow.backends.llvm.sections import sectioned, shared_values, weight
@@ -11,8 +12,8 @@ from blockflow.compiler import program as ir
 from blockflow.compiler.program import Program, Region, Role
 from blockflow.symbolic.graph import Node
 
-# Up to this many statements, a program is one optimised function with its state in registers.
-SMALL = 1500
+# Up to this many statements and states, a program is one function with its state in registers.
+SMALL, SMALL_STATE = 1500, 96
 # The 64-bit words that `run` is given a pointer to; a single argument is cheapest to pass.
 FRAME = ("memory", "count", "inputs", "stride", "outputs", "callback")
 
@@ -20,7 +21,8 @@ FRAME = ("memory", "count", "inputs", "stride", "outputs", "callback")
 class PrintedProgram:
     def __init__(self, program: Program, lanes: int) -> None:
         self.program, self.layout = program, Layout(program)
-        self.small = weight(program.tick) + weight(program.commit) <= SMALL
+        statements = weight(program.tick) + weight(program.commit)
+        self.small = statements <= SMALL and self.layout.states <= SMALL_STATE
         self.tick = program.tick if self.small else sectioned(program.tick)
         self.commit = program.commit if self.small else sectioned(program.commit)
         own = [Region(name, Role.SCRATCH, 1) for name in ("status", "stopping")]
@@ -85,8 +87,7 @@ class PrintedProgram:
         printer.store(self.module.stopping, 0, types.number(0.0))
         printer.body(self.tick)
         if self.small:
-            outputs = [(r, i) for r in self.program.with_role(Role.OUTPUT) for i in range(r.size)]
-            printer.fail(_any_not_finite(printer, following + outputs), ir.NOT_FINITE)
+            self._check_cells(printer)
         else:
             first = printer.f.at(types.real, "%memory", layout.states)
             self._check_span(printer, first, layout.states, padded=True)
@@ -112,6 +113,22 @@ class PrintedProgram:
     def _count(self, printer: Printer, ticks: str) -> None:
         counter = self.layout.ticks
         printer.store(counter, 0, printer.op("add", printer.load(counter), ticks))
+
+    def _check_cells(self, printer: Printer) -> None:
+        """One sum clears nearly every tick. Only if that overflows are the values told apart."""
+        stores = (s for s in self.tick if isinstance(s, ir.Store))
+        copies = {(s.region, s.index) for s in stores if _is_finite_already(s.node)}
+        regions = self.program.with_role(Role.NEXT) + self.program.with_role(Role.OUTPUT)
+        stored = Counter(
+            (s.region, s.index) for s in ir.statements(self.tick) if isinstance(s, ir.Store)
+        )
+        cells = [(region, index) for region in regions for index in range(region.size)]
+        values = [printer.load(*cell) for cell in cells if stored[cell] > (cell in copies)]
+        if values:
+            suspect = printer.f.any(printer.types, _sum_is_not_finite(printer, values))
+            with printer.f.when(suspect, rarely=True):
+                zeros = [printer.op("sub", value, value) for value in values]
+                printer.fail(_sum_is_not_finite(printer, zeros), ir.NOT_FINITE)
 
     def _check_span(self, printer: Printer, first: str, cells: int, *, padded: bool) -> None:
         if not cells:
@@ -142,10 +159,15 @@ class PrintedProgram:
         return [*regions, self.module.status, self.module.stopping]
 
 
-def _any_not_finite(printer: Printer, cells: Iterable[tuple[Region, int]]) -> str:
+def _is_finite_already(node: Node) -> bool:
+    if node.op == "load":
+        return bool(node.value[0].role is Role.STATE)
+    return node.op == "const" and math.isfinite(node.value)
+
+
+def _sum_is_not_finite(printer: Printer, terms: list[str]) -> str:
     """x − x is NaN unless x is finite. Summed as a tree, none of it is on the critical path."""
-    values = [printer.load(*cell) for cell in cells]
-    terms = [printer.op("sub", value, value) for value in values] or [printer.types.number(0.0)]
     while len(terms) > 1:
         terms = [*terms[2:], printer.op("add", terms[0], terms[1])]
-    return printer.op("ne", terms[0], terms[0])
+    nan = printer.op("sub", terms[0], terms[0])
+    return printer.op("ne", nan, nan)
