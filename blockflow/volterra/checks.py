@@ -48,7 +48,9 @@ def signal(name: str, value: Any) -> Array:
 def signals(name: str, value: Any) -> list[Array]:
     """One signal, or a list of them."""
     if isinstance(value, list | tuple) and any(map(_is_sequence, value[:1])):
-        return [signal(f"{name}[{i}]", part) for i, part in enumerate(value)]
+        parts = [signal(f"{name}[{i}]", part) for i, part in enumerate(value)]
+        is_column = all(len(part) == 1 for part in parts)
+        return [np.concatenate(parts)] if is_column else parts
     return [signal(name, value)]
 
 
@@ -80,6 +82,8 @@ def number(name: str, value: Any, least: float = -math.inf) -> float:
     if not (_is_finite(value) and value >= least):
         bound = f", {least:g} or more" if least > -math.inf else ""
         raise DataError(f"{name} must be one finite number{bound}, not {shown(value)}.")
+    if abs(value) > 1e100:
+        raise DataError(f"{name} is {shown(value)}. Give it in units nearer to 1.")
     return float(value)
 
 

@@ -13,10 +13,12 @@ from blockflow.volterra.checks import Record
 from blockflow.volterra.evidence import fit_percent, gather, is_step_test
 from blockflow.volterra.findings import cautions
 from blockflow.volterra.model import VolterraModel, assemble
+from blockflow.volterra.persistence import SAMPLES_CHECKED, excitation
 from blockflow.volterra.search import Fixed, Search
 from blockflow.volterra.training import Training
 
 _FEWEST_SAMPLES = 40
+_SHORTEST_RECORD = 10
 
 
 def identify(
@@ -59,6 +61,8 @@ def identify(
             "step can be held out, so the fit flatters the model. An input from excite() says more."
         )
     model = _searched(records, fixed, step_test, u0, dt)
+    if not step_test:
+        notes += _gaps_in_excitation(model, records)
     for note in (*notes, *cautions(model)):
         warnings.warn(note, BlockflowWarning, stacklevel=2)
     return model
@@ -92,6 +96,20 @@ def _searched(
     return assemble(kernels.about(shift), evidence, delay=chosen.shape.delay, u0=u0, y0=y0, dt=dt)
 
 
+def _gaps_in_excitation(model: VolterraModel, records: list[Record]) -> list[str]:
+    # Missing squares are usual, and the prior stands in for them well. Missing frequencies are not.
+    inputs = [u[:SAMPLES_CHECKED] - u.mean() for u, _ in records]
+    # A poor input makes a short memory look enough, so a longer one is tested too.
+    memory = max(model.memory, _SHORTEST_RECORD - 1)
+    verdict = excitation(inputs, memory, order=1)
+    if 2 * verdict.rank > verdict.required:
+        return []
+    return [
+        f"The input excites only {verdict.rank} of {verdict.required} linear terms, so the fit "
+        f"holds only for inputs like this one. {verdict.advice}"
+    ]
+
+
 def _check_usable(records: list[Record], fixed: Fixed) -> None:
     count = sum(len(u) - (fixed.skip or 0) for u, _ in records)
     if count < _FEWEST_SAMPLES:
@@ -100,6 +118,11 @@ def _check_usable(records: list[Record], fixed: Fixed) -> None:
             f"{_FEWEST_SAMPLES}. Record more; or, if the memory is known, use fit()."
         )
     span, longest = (fixed.delay or 0) + (fixed.memory or 0), max(len(u) for u, _ in records)
+    if longest < _SHORTEST_RECORD:
+        raise DataError(
+            f"The longest record has {longest} samples, too few to show any dynamics. "
+            "Record for longer without a gap."
+        )
     if span >= longest:
         raise DataError(
             f"The delay and the memory reach back {span:,} samples, and the longest record has "

@@ -32,4 +32,4 @@ def linear_inverse(model: VolterraModel) -> Array:
                 "unit circle, so the model is not minimum phase. Fit it with a longer delay, or "
                 "use design(), which inverts the outer factor."
             )
-    return np.append(1.0, -taps[1:]) / float(taps[0])
+    return np.asarray(np.append(1.0, -taps[1:]) / taps[0])

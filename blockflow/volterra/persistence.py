@@ -12,6 +12,8 @@ from blockflow.limits import MAX_FIT_COEFFICIENTS, MAX_MODEL_MEMORY
 from blockflow.volterra import checks
 from blockflow.volterra.kernels import Array, factors, histories, pieces, products, term_count
 
+# So much of a long record is enough to show that it excites a model.
+SAMPLES_CHECKED = 20_000
 # Singular values below this share of the largest are rounding error.
 _RANK_TOLERANCE = 1e-11
 

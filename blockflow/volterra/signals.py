@@ -10,13 +10,12 @@ from blockflow.limits import MAX_EXPERIMENT_SAMPLES, MAX_MODEL_MEMORY
 from blockflow.model.arguments import shown
 from blockflow.volterra import checks
 from blockflow.volterra.kernels import Array
-from blockflow.volterra.persistence import Terms, excitation
+from blockflow.volterra.persistence import SAMPLES_CHECKED, Terms, excitation
 
 KINDS = ("multilevel", "multisine")
 # Past this memory only `identify` can fit a model, and it needs no full rank of the squares.
 LONGEST_EXACT_MEMORY = 30
 _ATTEMPTS = 20
-SAMPLES_CHECKED = 20_000
 
 
 def samples_needed(memory: int, order: int = 2) -> int:

@@ -7,8 +7,8 @@ import numpy as np
 from blockflow.volterra.checks import Record
 from blockflow.volterra.evidence import fit_percent
 from blockflow.volterra.model import VolterraModel
-from blockflow.volterra.persistence import excitation
-from blockflow.volterra.signals import LONGEST_EXACT_MEMORY, SAMPLES_CHECKED
+from blockflow.volterra.persistence import SAMPLES_CHECKED, excitation
+from blockflow.volterra.signals import LONGEST_EXACT_MEMORY
 from blockflow.volterra.tuning import Tuning
 
 Rows: TypeAlias = list[tuple[str, str]]

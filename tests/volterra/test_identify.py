@@ -139,6 +139,7 @@ def test_choices_can_be_fixed():
     [
         (np.sign(white(200)), lag, "only two levels"),
         (white(200), lambda u: lag(u + u**2), r"gain reverses at an input of -0\.(49|50)"),
+        (np.sin(np.arange(200) / 3), lag, "excites only . of.*too few frequencies"),
         (white(200), lambda u: white(200, 1), "fits held-out data to only"),
     ],
 )
@@ -153,6 +154,7 @@ def test_warnings(u, plant, warning):
         ({"u": white(10), "y": white(10)}, "at least 40"),
         ({"u": np.ones(100)}, "input is constant"),
         ({"y": np.zeros(100)}, "output is constant"),
+        ({"u": [[0, 1]] * 50, "y": [[0, 1]] * 50}, "longest record has 2"),
         ({"order": 4}, "order"),
         ({"memory": 100}, "reach back"),
         ({"skip": 90}, "at least 40"),

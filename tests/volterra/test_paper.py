@@ -104,6 +104,11 @@ def test_delay_skip_and_seams():
     assert np.abs(fit(inputs, outputs, 5, delay=2, skip=3).theta1 - THETA1).max() > 0.1
 
 
+def test_a_column_is_one_record():
+    u = white(60)
+    assert_allclose(fit(u[:, None].tolist(), example1(u)[:, None], 5).theta1, THETA1, atol=1e-11)
+
+
 def test_an_offset_is_fitted_only_on_request():
     u, fresh = 1e6 + white(300), white(50, 1)
     y = 40 + example1(u - 1e6)
