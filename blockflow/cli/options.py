@@ -8,7 +8,7 @@ from blockflow.diagram import Diagram, load, load_within
 from blockflow.files.diagram_reader import parse_value
 from blockflow.files.registry import load_plugin
 from blockflow.runtime.engine import BACKENDS
-from blockflow.runtime.session import changed_block
+from blockflow.runtime.settings import changed_block
 
 
 def add_plugin_argument(parser: argparse._ActionsContainer) -> None:

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from blockflow.runtime.condition import Condition
 from blockflow.cli.input_data import read_constant
 from blockflow.cli.options import load_substitute
 from blockflow.cli.terminal import print_table, tell
@@ -17,10 +16,11 @@ from blockflow.errors import DiagramError, suggest
 from blockflow.files.diagram_reader import parse_value
 from blockflow.files.registry import find_block_type
 from blockflow.model.block import Block, arguments_of
+from blockflow.runtime.condition import Condition
 from blockflow.runtime.engine import EVERYTHING
 from blockflow.runtime.inputs import Feed
 from blockflow.runtime.running import count_ticks
-from blockflow.runtime.session import block_at
+from blockflow.runtime.settings import block_at
 
 # A condition that never holds must not keep a script waiting for ever.
 _SEARCH_TICKS = 100_000

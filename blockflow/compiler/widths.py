@@ -29,9 +29,9 @@ def trace_all(
 ) -> Traced:
     """Faults that are certain are added to `flat.faults`."""
     search = _Search(flat, trace_leaf)
-    open_inputs = []
+    asked, open_inputs = widths_asked_of_inputs(flat), []
     for name, outlet in flat.inputs.items():
-        search.widths[outlet] = input_widths.get(name) or search.width_asked_of(outlet)
+        search.widths[outlet] = input_widths.get(name) or asked.get(name, 1)
         if not input_widths.get(name):
             open_inputs.append(outlet.leaf)
     search.settle()
@@ -57,6 +57,17 @@ def trace_all(
     return traced
 
 
+def widths_asked_of_inputs(flat: Flat) -> dict[str, int]:
+    """The inputs of the diagram that are wired to a port which takes only a vector."""
+    names = {outlet: name for name, outlet in flat.inputs.items()}
+    return {
+        names[source]: width
+        for leaf in (flat.leaves if names else ())
+        for port, source in zip(leaf.block.input_names, leaf.sources, strict=True)
+        if source and source in names and (width := leaf.block.port_widths.get(port, 1)) > 1
+    }
+
+
 class _Search:
     def __init__(self, flat: Flat, trace_leaf: Callable[[Leaf, tuple[int, ...]], Template]) -> None:
         self.flat, self.trace_leaf = flat, trace_leaf
@@ -68,15 +79,6 @@ class _Search:
         for leaf in flat.leaves:
             for source in filter(None, leaf.sources):
                 self.readers[source.leaf].append(leaf)
-
-    def width_asked_of(self, outlet: Outlet) -> int:
-        asked = (
-            reader.block.port_widths.get(port, 1)
-            for reader in self.readers[outlet.leaf]
-            for port, source in zip(reader.block.input_names, reader.sources, strict=True)
-            if source == outlet
-        )
-        return max(asked, default=1)
 
     def settle(self) -> None:
         external = {outlet.leaf for outlet in self.flat.inputs.values()}

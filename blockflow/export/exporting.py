@@ -18,7 +18,7 @@ from blockflow.export.recording import record
 from blockflow.export.templates import MARK
 from blockflow.model.arguments import convert
 from blockflow.model.structure import Structure
-from blockflow.runtime.session import as_seed
+from blockflow.runtime.settings import as_seed
 from blockflow.runtime.simulation import as_names
 
 _FMI_VERSIONS = {"3": 3, "3.0": 3, "2": 2, "2.0": 2}

@@ -51,6 +51,7 @@ class Callbacks:
         # What ended the tick, or else what the last trial inside Newton's method ran into.
         self.error: BaseException | None = None
         self.culprit: tuple[Leaf, str] | None = None
+        self.active = False
 
     def __call__(self, number: int, arguments: Sequence[float]) -> Sequence[float] | None:
         leaf, method = self.methods[number]
@@ -58,6 +59,7 @@ class Callbacks:
         if arguments[0] == IDLE:
             return [0.0] * sum(sizes)
         try:
+            self.active = True
             return self._serve(leaf, method, arguments[1:], sizes)
         except BaseException as error:
             self.error, self.culprit = error, (leaf, method)
@@ -65,6 +67,8 @@ class Callbacks:
             if arguments[0] == TRIAL and isinstance(error, ArithmeticError | ValueError):
                 return [math.nan] * sum(sizes)
             return None
+        finally:
+            self.active = False
 
     def describe_error(self, when: str) -> str:
         assert self.error

@@ -47,6 +47,10 @@ def recorded_outlets(flat: Flat, record: Iterable[str]) -> dict[str, Outlet]:
     return outlets
 
 
+def recorded_widths(plan: Plan, record: Iterable[str]) -> dict[str, int]:
+    return {name: plan.widths[o] for name, o in recorded_outlets(plan.flat, record).items()}
+
+
 class Engine:
     """While the plan has doubts, the program is a probe that only calls back, and moves nothing."""
 

@@ -22,10 +22,8 @@ class Feed:
     def __init__(
         self, given: Any, known: Mapping[str, int | None], *, series: bool, complete: bool = True
     ) -> None:
-        given = {} if given is None else given
-        if not hasattr(given, "keys"):
-            raise DataError(f"inputs must map names to values, not be {shown(given)}.")
-        for name in given.keys():  # noqa: SIM118 - a DataFrame has keys, too
+        given = by_name("inputs", given)
+        for name in given:
             if name not in known:
                 raise DataError(f"The diagram has no input '{name}'. {suggest(name, known)}")
         if complete and (missing := [name for name in known if name not in given]):
@@ -76,6 +74,13 @@ class Feed:
                 )
             column += width
         return rows if self.lengths else rows[0]
+
+
+def by_name(what: str, given: Any) -> dict[str, Any]:
+    """Takes anything with keys, such as a DataFrame."""
+    if given is not None and not hasattr(given, "keys"):
+        raise DataError(f"{what} must map names to values, not be {shown(given)}.")
+    return {} if given is None else dict(given)
 
 
 def _table(name: str, value: Any, width: int | None, series: bool) -> Array:

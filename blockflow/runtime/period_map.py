@@ -15,7 +15,7 @@ from blockflow.limits import MAX_LINEAR_STATES, MAX_LINEAR_TICKS
 from blockflow.model.structure import Structure
 from blockflow.runtime import dual
 from blockflow.runtime.failures import explain
-from blockflow.runtime.inputs import Feed
+from blockflow.runtime.inputs import Feed, by_name
 from blockflow.runtime.result import element_names
 from blockflow.runtime.session import Session
 from blockflow.runtime.simulation import Simulation
@@ -39,8 +39,8 @@ class PeriodMap:
                     f"{leaf} has side effects, so it cannot be tried at other values to find "
                     "its slopes. Replace it with a pure block."
                 )
-        last = _last_inputs(subject)
-        session.prepare(Feed({**last, **(inputs or {})}, session.known_input_widths, series=False))
+        values = _last_inputs(subject) | by_name("inputs", inputs)
+        session.prepare(Feed(values, session.known_input_widths, series=False))
         session.rehearse()
         self.engine = engine = session.engine
         self.ticks = math.lcm(*(rate.period for rate in engine.plan.timing.rates.values()))

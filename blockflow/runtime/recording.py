@@ -11,7 +11,7 @@ from blockflow.compiler.state import Array
 from blockflow.errors import DataError
 from blockflow.limits import MAX_RECORDING_BYTES
 from blockflow.runtime.engine import Engine
-from blockflow.runtime.result import Result, columns_of
+from blockflow.runtime.result import Result, columns_of, widening, widest
 
 
 class Recording(ExitStack):
@@ -66,10 +66,20 @@ class Recording(ExitStack):
 
     def follow(self, engine: Engine) -> None:
         """Go on with a new engine, in which a scalar may have turned out to be a vector."""
-        before, self.engine = self.result(), engine
-        self.rows, self.spare = self._allocate(len(self.rows)), np.empty((0, self.width))
-        for name, column in columns_of(engine.widths).items() if self.used else ():
-            self.rows[: self.used, column].T[...] = before[name].T
+        old, new = self.engine.widths, engine.widths
+        if new != old:
+            if self.stream or (self.used and widest(old, new) != new):
+                name = next(name for name in new if new[name] != old[name])
+                raise DataError(
+                    f"'{name}' went from width {old[name]} to {new[name]} in mid-run, and the rows "
+                    "so far cannot follow. Run on from here with a new call. A block that runs in "
+                    "Python shows its width at its first sample, unless it has `port_widths`."
+                )
+            before, self.engine = self.rows, engine
+            self.rows, self.spare = self._allocate(len(before)), np.empty((0, self.width))
+            if self.used:
+                self.rows[: self.used] = before[: self.used, widening(old, new)]
+        self.engine = engine
 
     def result(self, *, stopped: bool = False) -> Result:
         rows = self.rows[: self.used]

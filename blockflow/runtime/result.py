@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterator, Mapping
 from functools import cached_property
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -81,7 +82,7 @@ class Result:
 
 
 def signal_named(signals: Mapping[str, Array], name: str) -> Array:
-    if name not in signals:
+    if not isinstance(name, str) or name not in signals:
         raise UnknownSignal(
             f"'{name}' was not recorded. {suggest(name, signals)} "
             "A signal inside the diagram has to be named in `record`."
@@ -97,6 +98,23 @@ def columns_of(widths: Mapping[str, int]) -> dict[str, int | slice]:
         columns[name] = start if width == 1 else slice(start, start + width)
         start += width
     return columns
+
+
+def widest(one: Mapping[str, int], other: Mapping[str, int]) -> dict[str, int] | None:
+    """The widths that take rows of both kinds; None if more than a scalar would have to widen."""
+    if any(len({1, width, other[name]}) > 2 for name, width in one.items()):
+        return None
+    return {name: max(width, other[name]) for name, width in one.items()}
+
+
+def widening(narrow: Mapping[str, int], wide: Mapping[str, int]) -> list[int]:
+    """For each column of a wide row, the column of a narrow row that fills it."""
+    starts = accumulate(narrow.values(), initial=0)
+    return [
+        start + index % width
+        for (name, width), start in zip(narrow.items(), starts, strict=False)
+        for index in range(wide[name])
+    ]
 
 
 def element_names(widths: Mapping[str, int]) -> list[str]:

@@ -45,7 +45,7 @@ def count_ticks(
 
 def as_row_test(until: Any, widths: Mapping[str, int]) -> RowTest:
     if callable(until):
-        return lambda row, t: until(row)
+        return lambda row, t: until({"t": t, **row})
     if not isinstance(until, str):
         raise DiagramError(f"until must be a formula or a function of a row, not {shown(until)}.")
     condition = Condition(until, widths)
@@ -68,7 +68,11 @@ class Run:
     def to_end(self, pace: float | None, progress: bool | None) -> Result:
         recording = self.recording
         chunks = Chunks(self.session.engine.plan.timing.dt, pace)
-        with recording, Progress(self.count, "ticks", progress) as bar:
+        with (
+            self.session.busy("running"),
+            recording,
+            Progress(self.count, "ticks", progress) as bar,
+        ):
             try:
                 with deferred_interrupt() as pressed:
                     stopped, done = False, 0
@@ -106,10 +110,11 @@ class Run:
             finished, status = engine.machine.run(size, inputs, rows)
         engine.machine.inputs[:] = inputs[min(finished, size - 1)] if inputs.ndim == 2 else inputs
         self.recording.keep(rows[:finished], self.start + done)
-        if status > ir.STOPPED:
+        # If `watch` has changed the diagram, a tick that failed gets another try.
+        if status > ir.STOPPED and session.engine is engine:
             session.recover(engine.program, status)
-            session.prepare(self.feed.from_row(done + finished))
         if session.engine is not engine:
+            session.prepare(self.feed.from_row(done + finished))
             self.recording.follow(session.engine)
         return status == ir.STOPPED
 

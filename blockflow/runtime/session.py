@@ -1,67 +1,30 @@
 """Keeps a simulation's state alive while its diagram is changed and compiled anew."""
 
-import sys
-import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
-
-import numpy as np
+from typing import Any, Literal
 
 from blockflow.compiler import program as ir
 from blockflow.compiler.flatten import Leaf
 from blockflow.compiler.plan import Hints, Plan
 from blockflow.compiler.program import Program
 from blockflow.compiler.storage import Key, State
-from blockflow.errors import BlockflowWarning, DiagramError, SimulationError
-from blockflow.model.arguments import as_whole
-from blockflow.model.block import Block, with_arguments
-from blockflow.model.structure import Structure, locate
+from blockflow.errors import DiagramError, SimulationError
+from blockflow.model.block import Block
+from blockflow.model.structure import Structure
 from blockflow.model.wiring import raise_faults
+from blockflow.runtime import carrying, width_hints
 from blockflow.runtime import snapshot as snapshots
 from blockflow.runtime.callbacks import LastCall, NewShapes
 from blockflow.runtime.engine import Engine
 from blockflow.runtime.failures import explain
 from blockflow.runtime.inputs import Feed
+from blockflow.runtime.notices import warn_once
+from blockflow.runtime.settings import Settings, changed_block, keeping_dt, with_settings
 from blockflow.runtime.snapshot import Snapshot
 
-# The values given by `set`: block path, then parameter.
-Settings = dict[str, dict[str, Any]]
-
-
-def as_seed(seed: Any) -> int:
-    if not 0 <= (whole := as_whole("The seed", seed)) < 2**53:
-        raise DiagramError(f"The seed must be from 0 to 2**53 - 1, not {whole}.")
-    return whole
-
-
-def block_at(structure: Structure, path: str) -> Block:
-    owner, name = locate(structure, path)
-    if not isinstance(block := owner.blocks[name], Block):
-        raise DiagramError(f"'{path}' is a subsystem. Name a block in it: {path}/BLOCK.PARAMETER.")
-    return block
-
-
-def split_parameter(name: str) -> tuple[str, str]:
-    path, _, parameter = str(name).partition(".")
-    if not parameter:
-        raise DiagramError(f"'{name}' names no parameter. Write BLOCK.PARAMETER, as in 'pi.kp'.")
-    return path, parameter
-
-
-def changed_block(structure: Structure, path: str, values: Mapping[str, Any]) -> Block:
-    block = block_at(structure, path)
-    try:
-        return with_arguments(block, values)
-    except DiagramError as error:
-        raise DiagramError(f"'{path}': {error}") from None
-
-
-def with_settings(base: Structure, settings: Settings) -> Structure:
-    structure = base.copy()
-    for path, values in settings.items():
-        structure.replace(path, changed_block(base, path, values))
-    return structure
+Activity = Literal["running", "watching"]
 
 
 class Session:
@@ -78,10 +41,11 @@ class Session:
     ) -> None:
         self.base, self.backend, self.seed, self.record = base, backend, seed, record
         self.settings = settings or {}
+        self.activity: Activity | None = None
         self.last_calls: dict[tuple[str, str], LastCall] = {}
         # What `for_simulation` gave, where that is not the block itself.
         self.resources: dict[str, Block] = {}
-        # Whoever needs no warnings about callbacks leaves this unset.
+        # Whoever needs no warnings leaves this unset.
         self._warned: set[str] | None = None
         self.engine = self._compile(base, self.settings, hints or Hints())
         self.reset()
@@ -97,54 +61,64 @@ class Session:
 
     def warn_from_now_on(self) -> None:
         self._warned = set()
-        warn_of_callbacks(self.engine.plan, self._warned)
+        warn_once(self.engine.plan, self._warned)
+
+    @contextmanager
+    def busy(self, activity: Activity) -> Iterator[None]:
+        before, self.activity = self.activity, activity
+        try:
+            yield
+        finally:
+            self.activity = before
+
+    def check_idle(self, action: str, *, or_watching: bool = False) -> None:
+        """Code that a run calls must not move the run's time, nor change it within a tick."""
+        free = not self.activity or (or_watching and self.activity == "watching")
+        if not free or self.engine.callbacks.active:
+            raise SimulationError(
+                f"{action}() was called while the simulation is running. Call it between runs or "
+                "steps; set() and replace() also work from `watch`."
+            )
 
     def reset(self) -> None:
         self.resources.clear()
         self.last_calls.clear()
         self._adopt(self.engine, self.engine.storage.initial_state(self.engine.tuned), 0)
 
-    def change(self, settings: Settings) -> None:
+    def change(self, settings: Settings, *, anew: bool = False) -> None:
         """Make `settings` the values that are set, compiling only if no slot can take them."""
-        paths = [
-            p for p in {**self.settings, **settings} if settings.get(p) is not self.settings.get(p)
-        ]
-        self._refuse_open_resources("be changed in mid-run", paths if self.engine.k else [])
-        fresh = self.engine.k == 0 and self._at_start(paths)
-        if (blocks := self._tuning(settings, paths)) is None:
-            engine = self._compile(self.base, settings, self.engine.plan.hints)
-            state = self._carried(engine, fresh=paths if fresh else [], may_widen=False)
+        old, known = self.engine, {**self.settings, **settings}
+        paths = [path for path in known if settings.get(path) is not self.settings.get(path)]
+        self._refuse_open_resources("be changed in mid-run", paths if old.k else [])
+        restart = carrying.is_at_start(old, (old.plan.leaves[path] for path in paths))
+        if anew or (blocks := self._tuning(settings, paths)) is None:
+            base, engine = self._compile_change(self.base, settings, old.plan.hints)
+            state = carrying.after_set(old, engine, paths if restart else [])
             self._forget(paths)
-            self._adopt(engine, state, self.engine.k)
+            self.base = base
+            self._adopt(engine, state, old.k)
         else:
             self._forget(paths)
-            self.engine.tuned |= blocks
-            self.engine.write_parameters(self.seed)
+            old.tuned |= blocks
+            old.write_parameters(self.seed)
             for leaf, block in blocks.items():
                 self._open(leaf)
-                if fresh:
-                    self.engine.load(self.engine.storage.initial_state_of(leaf, block), 0)
+                if restart:
+                    old.load(old.storage.initial_state_of(leaf, block), 0)
         self.settings = settings
 
     def swap(self, path: str, block: Any) -> None:
-        def inside(other: str) -> bool:
-            return other == path or other.startswith(f"{path}/")
-
-        old = self.engine.plan
-        base = self.base.copy()
+        old, base = self.engine, self.base.copy()
         base.replace(path, block)
-        settings = {p: values for p, values in self.settings.items() if not inside(p)}
-        seen = {p: shapes for p, shapes in old.hints.seen.items() if not inside(p)}
-        # A callback in the old block's place most likely gives signals as wide as that did.
-        seen[path] = {
-            ("output", o.port): (w,) for o, w in old.widths.items() if o.leaf.path == path
-        }
-        engine = self._compile(base, settings, replace(old.hints, seen=seen))
-        gone = [p for p in {**old.leaves, **engine.plan.leaves} if inside(p)]
-        state = self._carried(engine, fresh=gone, may_widen=True)
+        gone = {other for other in old.plan.leaves if width_hints.is_within(other, path)}
+        settings = {other: values for other, values in self.settings.items() if other not in gone}
+        hints = width_hints.for_replacement(old.plan, self.base, base, path)
+        base, engine = self._compile_change(base, settings, hints)
+        dropped = {key for key in old.storage.places if key[1] in gone and key[0] != "guess"}
+        state = carrying.after_recompiling(old, engine, dropped)
         self._forget(gone)
         self.base, self.settings = base, settings
-        self._adopt(engine, state, self.engine.k)
+        self._adopt(engine, state, old.k)
 
     def drop_slots(self) -> None:
         """Compile the present values in, so that a zero no longer counts as feeding through."""
@@ -161,24 +135,15 @@ class Session:
                 engine.machine.inputs[:] = feed.rows(0, 1, engine.input_widths).ravel()
             if not engine.plan.doubts:
                 return
-            if len(feed.widths) == len(engine.input_widths):
-                memory = engine.machine.memory.copy()
-                status = engine.machine.run(1, engine.machine.inputs, engine.machine.outputs)[1]
-                engine.machine.memory[:] = memory
-                if status > ir.NOT_FINITE:
-                    self.recover(engine.program, status)
-                    continue
-            raise_faults(self.base.name, list(engine.plan.doubts.values()))
+            complete = len(feed.widths) == len(engine.input_widths)
+            if complete and (status := self._try_tick()) > ir.NOT_FINITE:
+                self.recover(engine.program, status)
+            else:
+                self._guess_a_width()
 
     def rehearse(self) -> None:
         """Try a tick and take it back, so that the callbacks have shown what they return."""
-        while self.engine.plan.callbacks:
-            machine = self.engine.machine
-            before = machine.memory.copy()
-            status = machine.run(1, machine.inputs, machine.outputs)[1]
-            if status <= ir.STOPPED:
-                machine.memory[:] = before
-                return
+        while self.engine.plan.callbacks and (status := self._try_tick()) > ir.STOPPED:
             try:
                 self.recover(self.engine.program, status)
             except SimulationError:
@@ -193,12 +158,12 @@ class Session:
         finally:
             engine.machine.abandon_tick()
             engine.callbacks.error = None
-        hints = engine.plan.hints
-        seen = {**hints.seen, news.path: {**hints.seen.get(news.path, {}), **news.shapes}}
-        self._recompile(replace(hints, seen=seen))
+        # The block is taking a sample, so what it held until now is of no more use.
+        dropped = [("held", news.path, port) for method, port in news.shapes if method == "output"]
+        self._recompile(width_hints.with_shapes(engine.plan.hints, news.path, news.shapes), dropped)
 
     def snapshot(self, state: State | None = None) -> Snapshot:
-        self._refuse_open_resources("be part of a snapshot", list(self.resources))
+        self._refuse_open_resources("be part of a snapshot", self.resources)
         plan = self.engine.plan
         return Snapshot(
             self.engine.k,
@@ -212,24 +177,42 @@ class Session:
         )
 
     def restore(self, snapshot: Snapshot) -> None:
-        self._refuse_open_resources("be restored from a snapshot", list(self.resources))
-        engine, settings = self.engine, dict(snapshot._settings)
+        self._refuse_open_resources("be restored from a snapshot", self.resources)
+        base, engine, settings = self.base, self.engine, dict(snapshot._settings)
         snapshots.check_blocks(snapshot, engine.plan)
-        blocks = None
+        same_tick, blocks = snapshot.dt == engine.plan.timing.dt, None
         if snapshot._hints == engine.plan.hints:
-            blocks = self._tuning(settings, list({**self.settings, **settings}))
+            blocks = self._tuning(settings, {**self.settings, **settings})
         if blocks is None:
-            engine = self._compile(self.base, settings, snapshot._hints)
+            base = keeping_dt(base, settings, snapshot.dt) if same_tick else base
+            engine = self._compile(base, settings, snapshot._hints)
         fresh = engine.storage.initial_state()
         snapshots.check_state(snapshot, engine.plan, fresh)
         engine.tuned |= blocks or {}
-        self.settings, self.seed = settings, snapshot.seed
+        self.base, self.settings, self.seed = base, settings, snapshot.seed
         self.last_calls.clear()
-        self._adopt(
-            engine, {key: snapshot._state.get(key, fresh[key]) for key in fresh}, snapshot.k
-        )
+        state = {key: snapshot._state.get(key, values) for key, values in fresh.items()}
+        self._adopt(engine, state, snapshot.k)
 
-    def _tuning(self, settings: Settings, paths: list[str]) -> dict[Leaf, Block] | None:
+    def _try_tick(self) -> int:
+        """The status of the next tick, which is taken back if it finishes."""
+        machine = self.engine.machine
+        before = machine.memory.copy()
+        status = machine.run(1, machine.inputs, machine.outputs)[1]
+        if status <= ir.STOPPED:
+            machine.memory[:] = before
+        return status
+
+    def _guess_a_width(self) -> None:
+        """If no guess helps, the plan's doubts are faults."""
+        plan, structure = self.engine.plan, with_settings(self.base, self.settings)
+        called = (path for path, method in self.last_calls if method == "output")
+        if hints := width_hints.with_fewer_doubts(plan, structure, called):
+            self._recompile(hints)
+        else:
+            raise_faults(structure.name, list(plan.doubts.values()))
+
+    def _tuning(self, settings: Settings, paths: Iterable[str]) -> dict[Leaf, Block] | None:
         """The changed blocks, if the present program serves them."""
         plan, blocks = self.engine.plan, {}
         for path in paths:
@@ -240,65 +223,34 @@ class Session:
             blocks[plan.leaves[path]] = block
         return blocks
 
-    def _at_start(self, paths: list[str]) -> bool:
-        """Whether these blocks still have their initial state, so that a new one applies."""
-        engine, state = self.engine, self.engine.state()
-        leaves = [
-            leaf for path in paths if (leaf := engine.plan.leaves.get(path)) and not leaf.hidden
-        ]
-        starts = (engine.storage.initial_state_of(leaf, engine.block(leaf)) for leaf in leaves)
-        return all(np.array_equal(state[key], start[key]) for start in starts for key in start)
-
     def _compile(
         self, base: Structure, settings: Settings, hints: Hints, *, slots: bool = True
     ) -> Engine:
-        structure = with_settings(base, settings)
-        if hasattr(self, "engine") and self.engine.k:  # the tick that was inferred has to stay
-            structure.dt = self.engine.plan.timing.dt
-        plan = Plan(structure, hints, settings if slots else None)
-        if plan.doubts and not plan.callbacks and hasattr(self, "engine") and self.engine.k:
-            raise_faults(base.name, list(plan.doubts.values()))
-        engine = Engine(plan, self.backend, self.record, self.last_calls)
+        plan = Plan(with_settings(base, settings), hints, settings if slots else None)
         if self._warned is not None:
-            warn_of_callbacks(plan, self._warned)
-        return engine
+            warn_once(plan, self._warned)
+        return Engine(plan, self.backend, self.record, self.last_calls)
 
-    def _recompile(self, hints: Hints, *, slots: bool = True) -> None:
+    def _compile_change(
+        self, base: Structure, settings: Settings, hints: Hints
+    ) -> tuple[Structure, Engine]:
+        """Once a run has begun, its tick and the widths of its inputs are settled."""
+        begun = self.engine.k > 0
+        base = keeping_dt(base, settings, self.engine.plan.timing.dt) if begun else base
+        engine = self._compile(base, settings, hints)
+        if begun and not engine.plan.callbacks:
+            raise_faults(base.name, list(engine.plan.doubts.values()))
+        return base, engine
+
+    def _recompile(
+        self, hints: Hints, dropped: Collection[Key] = (), *, slots: bool = True
+    ) -> None:
         engine = self._compile(self.base, self.settings, hints, slots=slots)
-        self._adopt(engine, self._carried(engine, fresh=[], may_widen=True), self.engine.k)
-
-    def _carried(self, engine: Engine, *, fresh: list[str], may_widen: bool) -> State:
-        """The present state for a new engine, but for the `fresh` blocks' own initial state."""
-        state, restarted = engine.storage.initial_state(), set(fresh)
-        old = self.engine.state()
-
-        def fitted(key: Key) -> Any:
-            values, shape = old[key], state[key].shape
-            if values.size == state[key].size:
-                return values.reshape(shape)
-            if may_widen and (values.size == 1 or values.shape == shape[:1]):
-                return np.broadcast_to(values.T, shape[::-1]).T
-            raise DiagramError(
-                f"This would resize the state of '{key[1]}' from {values.size} to "
-                f"{state[key].size} numbers. Replace that block, or start a new simulation."
-            )
-
-        for key in state.keys() | old.keys():
-            if key[1] in restarted and key[0] != "guess" and may_widen:
-                continue
-            if key in state and key in old:
-                values = fitted(key)
-                state[key] = state[key] if key[1] in restarted and key[0] != "guess" else values
-            elif key[0] == "state" and not may_widen:
-                raise DiagramError(
-                    f"This would resize the state of '{key[1]}'. Use replace, which restarts it."
-                )
-        return state
+        self._adopt(engine, carrying.after_recompiling(self.engine, engine, dropped), self.engine.k)
 
     def _adopt(self, engine: Engine, state: State, k: int) -> None:
-        engine.machine.inputs[:] = (
-            self.engine.machine.inputs if engine.input_widths == self.engine.input_widths else 0.0
-        )
+        if engine.input_widths == self.engine.input_widths:
+            engine.machine.inputs[:] = self.engine.machine.inputs
         self.engine = engine
         engine.load(state, k)
         engine.write_parameters(self.seed)
@@ -310,45 +262,21 @@ class Session:
         if not engine.plan.templates[leaf].calls:
             return
         bound = engine.plan.bound(leaf, engine.block(leaf), self.seed)
-        block = engine.callbacks.blocks[leaf] = (
-            self.resources.get(leaf.path) or bound.for_simulation()
-        )
+        block = self.resources.get(leaf.path) or bound.for_simulation()
+        engine.callbacks.blocks[leaf] = block
         if block is not bound:
             self.resources[leaf.path] = block
 
-    def _forget(self, paths: list[str]) -> None:
+    def _forget(self, paths: Collection[str]) -> None:
         for key in [key for key in self.last_calls if key[0] in paths]:
             del self.last_calls[key]
         for path in paths:
             self.resources.pop(path, None)
 
-    def _refuse_open_resources(self, action: str, paths: list[str]) -> None:
+    def _refuse_open_resources(self, action: str, paths: Iterable[str]) -> None:
         for path in self.resources.keys() & set(paths):
             leaf = self.engine.plan.leaves[path]
             raise DiagramError(
                 f"{leaf} keeps its state outside Blockflow, so it cannot {action}. "
                 "Reset the simulation, or start a new one."
             )
-
-
-def warn_of_callbacks(plan: Plan, warned: set[str]) -> None:
-    for leaf in dict.fromkeys(leaf for leaf, _ in plan.callbacks if leaf.block.pure):
-        template = plan.templates[leaf]
-        reason = next(iter(template.fallbacks.values()))
-        how = "far slower than compiled"
-        if template.impure:
-            how = "at every solver stage" if leaf.continuous else "once a sample"
-        message = (
-            f"{reason.place or leaf.origin}: '{leaf.path}' runs in Python, {how}: "
-            f"{reason.reason.rstrip('.')}."
-        )
-        if message not in warned:
-            warned.add(message)
-            warnings.warn(message, BlockflowWarning, stacklevel=_depth_of_caller())
-
-
-def _depth_of_caller() -> int:
-    frame, depth = sys._getframe(1), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("blockflow."):
-        frame, depth = frame.f_back, depth + 1
-    return depth

@@ -11,14 +11,14 @@ from blockflow.compiler.schedule import upstream
 from blockflow.errors import DataError, DiagramError, SimulationError, suggest
 from blockflow.model.arguments import as_duration, as_whole, shown
 from blockflow.model.block import arguments_of
-from blockflow.model.structure import Structure
+from blockflow.model.structure import Handle, Structure
 from blockflow.runtime.engine import check_backend
 from blockflow.runtime.inputs import Feed
 from blockflow.runtime.recording import Recording
 from blockflow.runtime.result import Result
 from blockflow.runtime.running import Run, as_row_test, count_ticks
-from blockflow.runtime.session import (
-    Session,
+from blockflow.runtime.session import Session
+from blockflow.runtime.settings import (
     as_seed,
     changed_block,
     split_parameter,
@@ -30,7 +30,11 @@ _ONE_TICK = 1 << STATUS_BITS
 
 
 def as_names(record: str | Iterable[str]) -> tuple[str, ...]:
-    return (record,) if isinstance(record, str) else tuple(map(str, record))
+    if isinstance(record, str | Handle):
+        return (str(record),)
+    if not isinstance(record, Iterable):
+        raise DiagramError(f"record must be a list of signal names, not {shown(record)}.")
+    return tuple(map(str, record))
 
 
 def as_structure(diagram: object) -> Structure:
@@ -111,6 +115,7 @@ class Simulation:
         each second of the wall clock. `watch` is called with each new piece of the result.
         """
         session = self._session
+        session.check_idle("run")
         feed = Feed(inputs, session.known_input_widths, series=True)
         count = count_ticks(session.base, self.dt, self.k, stop, steps, feed)
         if count is None and until is None:
@@ -129,7 +134,7 @@ class Simulation:
         condition = None if until is None else as_row_test(until, session.engine.widths)
         self._prepare(feed)
         expected = None if condition else count
-        recording = Recording(session.engine, expected, int(every), stream, watch)
+        recording = Recording(session.engine, expected, int(every), stream, self._watcher(watch))
         result = Run(session, feed, count, recording, condition).to_end(pace, progress)
         self._stopped_at = self.k if result.stopped else None
         return result
@@ -137,6 +142,8 @@ class Simulation:
     def step(self, /, **inputs: Any) -> dict[str, Any]:
         """Run one tick, and return its recorded signals by name."""
         engine = self._session.engine
+        if self._session.activity or engine.callbacks.active:
+            self._session.check_idle("step")
         if (inputs or engine.needs_inputs) and not engine.take_floats(inputs):
             self._prepare(Feed(inputs, self._session.known_input_widths, series=False))
             engine = self._session.engine
@@ -153,21 +160,12 @@ class Simulation:
     def peek(self, signal: str, /, **inputs: Any) -> Any:
         """What a signal will be at the next tick. It must need no inputs but those given here."""
         session = self._session
-        feed = Feed(inputs, session.known_input_widths, series=False, complete=False)
-        if inputs or session.engine.plan.doubts:
-            self._prepare(feed)
-        if self._inputs_behind(str(signal)) - feed.widths.keys() and session.engine.plan.slots:
-            session.drop_slots()
-        if missing := sorted(self._inputs_behind(str(signal)) - feed.widths.keys()):
-            raise SimulationError(
-                f"'{signal}' depends on the input {', '.join(map(repr, missing))} of the same "
-                f"tick, so it is not known yet. Read it from step(), or pass {missing[0]}=… here."
-            )
-        program, machine, status = session.engine.view([session.engine.plan.flat.find(str(signal))])
-        if status > ir.NOT_FINITE:
-            self._without_rows(session.recover, program, status)
-            return self.peek(signal, **inputs)
-        return machine.outputs.item() if machine.outputs.size == 1 else machine.outputs.copy()
+        last = session.engine.machine.inputs.copy()
+        try:
+            return self._peek(str(signal), inputs)
+        finally:  # the inputs of the last tick are what `linearize` starts from
+            if len(last) == len(session.engine.machine.inputs):
+                session.engine.machine.inputs[:] = last
 
     def get(self, name: str) -> Any:
         """The present value of a parameter, such as "pi.kp"."""
@@ -187,12 +185,17 @@ class Simulation:
         """
         path, parameter = split_parameter(name)
         session = self._session
-        values = {**session.settings.get(path, {}), parameter: value}
-        values[parameter] = getattr(changed_block(session.base, path, values), parameter)
-        session.change({**session.settings, path: values})
+        session.check_idle("set", or_watching=True)
+        before = session.settings.get(path, {})
+        block = changed_block(session.base, path, {**before, parameter: value})
+        value = getattr(block, parameter)
+        # A list or an object that is set again has most likely been changed in place.
+        anew = value is before.get(parameter) and not isinstance(value, float | int | str | None)
+        session.change({**session.settings, path: {**before, parameter: value}}, anew=anew)
 
     def replace(self, path: str, block: Any) -> None:
         """Swap a block or a subsystem. It starts from its initial state, and all else goes on."""
+        self._session.check_idle("replace", or_watching=True)
         self._session.swap(path, block)
 
     def states(self) -> dict[str, Any]:
@@ -214,16 +217,44 @@ class Simulation:
         """Go to a snapshot of a diagram of the same structure, from any process or back end."""
         if not isinstance(snapshot, Snapshot):
             raise DataError(f"restore takes what snapshot() gave, not {shown(snapshot)}.")
+        self._session.check_idle("restore")
         self._session.restore(snapshot)
         self._stopped_at = None
 
     def reset(self) -> None:
         """Go back to tick 0 and the initial state, and keep what `set` and `replace` changed."""
+        self._session.check_idle("reset")
         self._session.reset()
         self._stopped_at = None
 
     def __repr__(self) -> str:
         return f"<Simulation of '{self._session.base.name}' at t = {self.t:.12g}>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy or a pickle is compiled anew, and goes on by itself from the same moment."""
+        session = self._session
+        return {
+            "arguments": (session.base, session.backend, session.seed, session.record),
+            "snapshot": session.snapshot(),
+            "inputs": session.engine.machine.inputs.copy(),
+            "stopped_at": self._stopped_at,
+        }
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        snapshot = stored["snapshot"]
+        base, backend, seed, record = stored["arguments"]
+        self._session = Session(base, backend, seed, record, snapshot._settings, snapshot._hints)
+        self._session.restore(snapshot)
+        self._session.engine.machine.inputs[:] = stored["inputs"]
+        self._session.warn_from_now_on()
+        self._stopped_at = stored["stopped_at"]
+
+    def _watcher(
+        self, watch: Callable[[Result], object] | None
+    ) -> Callable[[Result], object] | None:
+        if watch is not None and not callable(watch):
+            raise DiagramError(f"watch must be a function of a result, not {shown(watch)}.")
+        return None if watch is None else self._session.busy("watching")(watch)
 
     def _prepare(self, feed: Feed) -> None:
         self._without_rows(self._session.prepare, feed)
@@ -235,6 +266,25 @@ class Simulation:
         except SimulationError as error:
             error.partial = Recording(self._session.engine, 0, 1, None, None).result()
             raise
+
+    def _peek(self, signal: str, inputs: Mapping[str, Any]) -> Any:
+        session = self._session
+        feed = Feed(inputs, session.known_input_widths, series=False, complete=False)
+        if inputs or session.engine.plan.doubts:
+            self._prepare(feed)
+        if self._inputs_behind(signal) - feed.widths.keys() and session.engine.plan.slots:
+            session.check_idle("peek", or_watching=True)
+            session.drop_slots()
+        if missing := sorted(self._inputs_behind(signal) - feed.widths.keys()):
+            raise SimulationError(
+                f"'{signal}' depends on the input {', '.join(map(repr, missing))} of the same "
+                f"tick, so it is not known yet. Read it from step(), or pass {missing[0]}=… here."
+            )
+        program, machine, status = session.engine.view([session.engine.plan.flat.find(signal)])
+        if status > ir.NOT_FINITE:
+            self._without_rows(session.recover, program, status)
+            return self._peek(signal, inputs)
+        return machine.outputs.item() if machine.outputs.size == 1 else machine.outputs.copy()
 
     def _inputs_behind(self, signal: str) -> frozenset[str]:
         engine = self._session.engine

@@ -10,7 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from blockflow.compiler.flatten import flatten
 from blockflow.compiler.plan import Hints
+from blockflow.compiler.state import Array
+from blockflow.compiler.widths import widths_asked_of_inputs
 from blockflow.errors import (
     BlockflowError,
     BlockflowWarning,
@@ -21,13 +24,13 @@ from blockflow.errors import (
 )
 from blockflow.model.arguments import as_whole
 from blockflow.model.structure import Structure
-from blockflow.runtime.engine import recorded_outlets
+from blockflow.runtime.engine import recorded_widths
 from blockflow.runtime.inputs import Feed
+from blockflow.runtime.notices import warn_once
 from blockflow.runtime.pacing import Progress
 from blockflow.runtime.recording import allocate
-from blockflow.runtime.result import columns_of
+from blockflow.runtime.result import columns_of, widening, widest
 from blockflow.runtime.running import count_ticks
-from blockflow.runtime.session import warn_of_callbacks
 from blockflow.runtime.simulation import as_names, as_structure
 from blockflow.runtime.sweep_batches import REDUCTIONS, Job, Outcome, Task, Worker, run_remotely
 from blockflow.runtime.sweep_result import SweepResult
@@ -36,6 +39,7 @@ from blockflow.runtime.sweep_runs import Case, Group, Grouping, Reload, choices_
 # A whole number of vectors on any processor, and small enough to keep all workers busy.
 BATCH = 32
 REMOTE_TASKS = 64
+_WIDTHS_DIFFER = "The runs differ in the widths of their signals. Sweep them apart."
 
 Batch = tuple[Worker, list[Case]]
 
@@ -61,30 +65,30 @@ def run_sweep(
         raise DiagramError(f"threads must be 1 or more, not {threads}.")
     base, values = as_structure(diagram), listed_values(over)
     choices = choices_of(values, grid=grid)
-    feed = Feed(inputs, base.inputs, series=True)
+    asked = widths_asked_of_inputs(flatten(base)) if base.inputs else {}
+    known = {name: width or asked.get(name) for name, width in base.inputs.items()}
+    feed = Feed(inputs, known, series=True)
     grouping = Grouping(base, values, choices, reload, Hints(feed.widths))
     failures = {number: str(error) for number, error in grouping.failures.items()}
 
     warned: set[str] = set()
+    names = as_names(record)
     workers = []
     for group in grouping.groups:
         count = count_ticks(group.recipe.base, group.plan.timing.dt, 0, stop, steps, feed)
         if count is None:
             raise DiagramError(f"How long should '{base.name}' run? Give stop or steps.")
-        warn_of_callbacks(group.plan, warned)
-        job = Job(group.recipe, len(group.cases), count, feed, as_names(record), reduce)
+        warn_once(group.plan, warned)
+        job = Job(group.recipe, len(group.cases), count, feed, names, reduce)
         workers.append(Worker(job, group.plan))
     dt, count, widths = _common_form(grouping.groups, workers, reduce)
 
-    shape = (len(choices), sum(widths.values()), *([] if reduce else [count]))
-    table = allocate(shape, "Use `reduce`, or fewer runs.")
+    table = _Table(len(choices), widths, () if reduce else (count,))
     lengths, unfinished = np.zeros(len(choices), int), set(range(len(choices))) - failures.keys()
 
     def result() -> SweepResult:
         failures.update(dict.fromkeys(unfinished, "The sweep was interrupted."))
-        table[[*grouping.failures, *unfinished]] = np.nan
-        signals = {name: table[:, column] for name, column in columns_of(widths).items()}
-        signals = {n: np.moveaxis(v, 1, -1) if widths[n] > 1 else v for n, v in signals.items()}
+        table.values[[*grouping.failures, *unfinished]] = np.nan
         by_run = {
             n: [listed[c[i]] for c in choices] for i, (n, listed) in enumerate(values.items())
         }
@@ -93,7 +97,7 @@ def run_sweep(
             base.name,
             dt,
             count,
-            signals,
+            table.signals(),
             by_run,
             lengths,
             ordered,
@@ -111,7 +115,8 @@ def run_sweep(
     try:
         with closing(outcomes), Progress(len(choices), "runs", progress) as bar:
             for outcome in outcomes:
-                table[outcome.numbers], lengths[outcome.numbers] = outcome.values, outcome.lengths
+                table.put(outcome)
+                lengths[outcome.numbers] = outcome.lengths
                 failures.update(outcome.failures)
                 unfinished.difference_update(outcome.numbers)
                 bar.update(len(choices) - len(unfinished))
@@ -128,22 +133,49 @@ def run_sweep(
     return result()
 
 
+class _Table:
+    """The values of all runs. It widens when a block in Python first shows that it is a vector."""
+
+    def __init__(self, runs: int, widths: dict[str, int], ticks: tuple[int, ...]) -> None:
+        self.runs, self.widths, self.ticks = runs, widths, ticks
+        self.values = self._allocate()
+
+    def put(self, outcome: Outcome) -> None:
+        values = outcome.values
+        if outcome.widths != self.widths:
+            if (wide := widest(self.widths, outcome.widths)) is None:
+                raise DiagramError(_WIDTHS_DIFFER)
+            if wide != self.widths:
+                before, columns, self.widths = self.values, widening(self.widths, wide), wide
+                self.values = before.take(columns, axis=1, out=self._allocate())
+            values = values[:, widening(outcome.widths, wide)]
+        self.values[outcome.numbers] = values
+
+    def signals(self) -> dict[str, Array]:
+        return {
+            name: np.moveaxis(self.values[:, at], 1, -1)
+            if isinstance(at, slice)
+            else self.values[:, at]
+            for name, at in columns_of(self.widths).items()
+        }
+
+    def _allocate(self) -> Array:
+        shape = (self.runs, sum(self.widths.values()), *self.ticks)
+        return allocate(shape, "Use `reduce`, or fewer runs.")
+
+
 def _common_form(
     groups: list[Group], workers: list[Worker], reduce: str | None
 ) -> tuple[float, int, dict[str, int]]:
     """The tick, the number of rows and the widths, which the runs must share to fit one array."""
-    forms = []
-    for group, worker in zip(groups, workers, strict=True):
-        plan = worker.settled_plan(group.cases[0]) if worker.calls_python else group.plan
-        widths = {
-            n: plan.widths[o] for n, o in recorded_outlets(plan.flat, worker.job.record).items()
-        }
-        forms.append((plan.timing.dt, worker.job.count, widths))
-    if any(form[2] != forms[0][2] for form in forms):
-        raise DiagramError("The runs differ in the widths of their signals. Sweep them apart.")
-    if not reduce and any(form != forms[0] for form in forms):
+    record = workers[0].job.record
+    compiled = [recorded_widths(g.plan, record) for g in groups if not g.plan.callbacks]
+    if any(widths != compiled[0] for widths in compiled):
+        raise DiagramError(_WIDTHS_DIFFER)
+    times = [(g.plan.timing.dt, w.job.count) for g, w in zip(groups, workers, strict=True)]
+    if not reduce and len(set(times)) > 1:
         raise DiagramError("The runs differ in dt or in length. Use `reduce`, or sweep them apart.")
-    return forms[0]
+    return *times[0], recorded_widths(groups[0].plan, record)
 
 
 def _on_threads(batches: list[Batch], threads: int | None) -> Generator[Outcome, None, None]:
@@ -154,8 +186,11 @@ def _on_threads(batches: list[Batch], threads: int | None) -> Generator[Outcome,
         try:
             native = (batch for batch in batches if not batch[0].calls_python)
             futures = as_completed([pool.submit(w.run, cases, cancelled) for w, cases in native])
-            yield from (future.result() for future in futures)
-            yield from (w.run([case]) for w, cases in batches if w.calls_python for case in cases)
+            for future in futures:
+                yield from future.result()
+            for worker, cases in batches:
+                for case in cases if worker.calls_python else ():
+                    yield from worker.run([case])
         finally:
             cancelled.set()
             pool.shutdown(cancel_futures=True)
@@ -172,7 +207,7 @@ def _on_cluster(batches: list[Batch], client: Any) -> Generator[Outcome, None, N
     try:
         for future in distributed.as_completed(futures, loop=client.loop):
             try:
-                yield future.result()
+                yield from future.result()
             except distributed.KilledWorker as error:
                 raise BlockflowError(
                     f"A batch of the sweep ended every Dask worker that tried it: {error}"

@@ -2,7 +2,7 @@
 
 import threading
 from collections import OrderedDict
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,11 +14,12 @@ from blockflow.compiler.lowering import lower
 from blockflow.compiler.plan import Plan
 from blockflow.compiler.state import Array
 from blockflow.compiler.storage import Storage
-from blockflow.errors import BlockflowError, SimulationError
-from blockflow.runtime.engine import recorded_outlets
+from blockflow.errors import BlockflowError
+from blockflow.runtime.engine import recorded_outlets, recorded_widths
 from blockflow.runtime.inputs import Feed
 from blockflow.runtime.pacing import Chunks
 from blockflow.runtime.recording import Recording
+from blockflow.runtime.result import widening
 from blockflow.runtime.running import Run
 from blockflow.runtime.session import Session
 from blockflow.runtime.sweep_runs import Case, Recipe
@@ -46,9 +47,10 @@ class Outcome:
     """`values` is (runs, columns, ticks), or (runs, columns) where it is reduced."""
 
     numbers: list[int]
+    widths: dict[str, int]
     values: Array
     lengths: list[int]
-    failures: dict[int, str] = field(default_factory=dict)
+    failures: dict[int, str]
 
 
 class Cancelled(Exception):
@@ -58,11 +60,19 @@ class Cancelled(Exception):
 class _Collector:
     """Takes rows of shape (ticks, columns, runs), each run's only up to its length."""
 
-    def __init__(self, job: Job, columns: int, runs: int) -> None:
-        self.reduce, self.done = job.reduce, 0
+    def __init__(self, job: Job, widths: dict[str, int], runs: int) -> None:
+        self.reduce, self.widths, self.done = job.reduce, widths, 0
+        columns = sum(widths.values())
         start = {None: np.nan, "last": np.nan, "min": np.inf, "max": -np.inf}.get(job.reduce, 0.0)
         self.values = np.full((columns, runs) if job.reduce else (runs, columns, job.count), start)
         self.pending = np.zeros((columns, runs))
+
+    def follow(self, widths: dict[str, int]) -> None:
+        """A block that runs in Python shows its width only at its first sample."""
+        if widths != self.widths:
+            columns = widening(self.widths, widths)
+            self.values = self.values.take(columns, axis=0 if self.reduce else 1)
+            self.widths, self.pending = widths, self.pending[columns]
 
     def take(self, rows: Array, lengths: Any) -> None:
         start, self.done = self.done, self.done + len(rows)
@@ -93,13 +103,14 @@ class _Collector:
             if start % SUM_BLOCK == 0:
                 self.values, self.pending = self.values + self.pending, np.zeros_like(self.pending)
 
-    def finish(self, lengths: Any) -> Array:
-        if self.reduce is None:
-            return self.values
-        values = self.values
+    def outcome(self, cases: list[Case], lengths: Any, failures: dict[int, str]) -> Outcome:
+        numbers, values = [case.number for case in cases], self.values
         if self.reduce in ("mean", "rms"):
             values = (values + self.pending) / np.maximum(lengths, 1)
-        return np.where(lengths > 0, np.sqrt(values) if self.reduce == "rms" else values, np.nan).T
+        if self.reduce:
+            sound = (lengths > 0) & [number not in failures for number in numbers]
+            values = np.where(sound, np.sqrt(values) if self.reduce == "rms" else values, np.nan).T
+        return Outcome(numbers, self.widths, values, lengths.tolist(), failures)
 
 
 class Worker:
@@ -113,34 +124,16 @@ class Worker:
 
     @property
     def calls_python(self) -> bool:
-        return bool(self.plan and (self.plan.callbacks or self.plan.doubts))
+        return bool(self.plan and self.plan.callbacks)
 
-    def settled_plan(self, case: Case) -> Plan:
-        """The plan once callbacks have shown their widths, which takes one tick of a case."""
-        session = self._started(case)
-        session.prepare(self.job.feed)
-        session.rehearse()
-        self.job.recipe.hints = session.engine.plan.hints
-        return session.engine.plan
-
-    def run(self, cases: list[Case], cancelled: threading.Event | None = None) -> Outcome:
+    def run(self, cases: list[Case], cancelled: threading.Event | None = None) -> list[Outcome]:
         with self._lock:
             plan = self.plan = self.plan or self.job.recipe.plan()
         if self.calls_python:
-            parts = [self._alone(case, cancelled) for case in cases]
-        else:
-            lanes = self._compile(plan)[1].lanes
-            pieces = (cases[start : start + lanes] for start in range(0, len(cases), lanes))
-            parts = [self._in_lanes(plan, piece, cancelled) for piece in pieces]
-        outcome = Outcome(
-            [case.number for case in cases],
-            np.concatenate([part.values for part in parts]) if parts[1:] else parts[0].values,
-            [length for part in parts for length in part.lengths],
-            {number: reason for part in parts for number, reason in part.failures.items()},
-        )
-        if self.job.reduce:
-            outcome.values[[number in outcome.failures for number in outcome.numbers]] = np.nan
-        return outcome
+            return [self._alone(case, cancelled) for case in cases]
+        lanes = self._compile(plan)[1].lanes
+        pieces = (cases[start : start + lanes] for start in range(0, len(cases), lanes))
+        return [self._in_lanes(plan, piece, cancelled) for piece in pieces]
 
     def _compile(self, plan: Plan) -> tuple[Storage, Code, Array]:
         with self._lock:
@@ -175,7 +168,10 @@ class Worker:
                     )
         status, ticks = memory[layout.offsets[code.status]], memory[layout.offsets[layout.ticks]]
         status[runs:] = ir.STOPPED
-        collector, chunks = _Collector(job, layout.outputs, runs), Chunks(1.0, None)
+        collector, chunks = (
+            _Collector(job, recorded_widths(plan, job.record), runs),
+            Chunks(1.0, None),
+        )
         input_widths = {name: region.size for name, region in storage.inputs.items()}
         while (done := collector.done) < job.count and not status.all():
             _check(cancelled)
@@ -192,30 +188,23 @@ class Worker:
         failures = {
             n: why for case in failed for n, why in self._alone(case, cancelled).failures.items()
         }
-        return Outcome(
-            [case.number for case in cases], collector.finish(lengths), lengths.tolist(), failures
-        )
+        return collector.outcome(cases, lengths, failures)
 
     def _alone(self, case: Case, cancelled: threading.Event | None) -> Outcome:
         job, failures = self.job, {}
         with self._lock:
             session = self._started(case)
-            collector = _Collector(job, session.engine.layout.outputs, 1)
+            collector = _Collector(job, session.engine.widths, 1)
             try:
                 while (done := collector.done) < job.count:
                     _check(cancelled)
-                    size = min(
-                        job.count - done,
-                        max(16, done // 8),
-                        2**20 // max(collector.pending.size, 1) + 1,
-                    )
+                    most = 2**20 // max(collector.pending.size, 1) + 1
+                    size = min(job.count - done, max(16, done // 8), most)
                     if self._advance(session, collector, size):
                         break
             except BlockflowError as error:
                 failures[case.number] = str(error)
-        return Outcome(
-            [case.number], collector.finish(np.array([collector.done])), [collector.done], failures
-        )
+        return collector.outcome([case], np.array([collector.done]), failures)
 
     def _started(self, case: Case) -> Session:
         """The one-run form of the program, at the start of a case."""
@@ -238,8 +227,7 @@ class Worker:
         try:
             return Run(session, feed, size, recording, None).to_end(None, False).stopped
         finally:
-            if recording.width != len(collector.pending):
-                raise SimulationError("Its signals have other widths than those of the first run.")
+            collector.follow(recording.engine.widths)
             if recording.used:
                 collector.take(
                     recording.rows[: recording.used, :, None], np.array([self.job.count])
@@ -262,7 +250,7 @@ _workers: OrderedDict[str, Worker] = OrderedDict()
 _workers_lock = threading.Lock()
 
 
-def run_remotely(task: Task) -> Outcome:
+def run_remotely(task: Task) -> list[Outcome]:
     """The task for Dask. A process keeps its last few programs, so it compiles each once."""
     with _workers_lock:
         worker = _workers.setdefault(task.job.recipe.token, Worker(task.job))

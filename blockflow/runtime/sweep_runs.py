@@ -3,7 +3,7 @@
 import itertools
 import math
 import uuid
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -16,7 +16,8 @@ from blockflow.limits import MAX_RUNS
 from blockflow.model.arguments import shown
 from blockflow.model.block import Block, arguments_of
 from blockflow.model.structure import Structure
-from blockflow.runtime.session import (
+from blockflow.model.wiring import raise_faults
+from blockflow.runtime.settings import (
     Settings,
     as_seed,
     block_at,
@@ -76,12 +77,13 @@ def listed_values(over: Any) -> dict[str, list[Any]]:
         )
     values = {}
     for name, given in over.items():
-        sized = hasattr(given, "__len__") and getattr(given, "ndim", None) != 0
-        if isinstance(given, str | Mapping) or not sized or not 1 <= len(given) <= MAX_RUNS:
+        iterable = isinstance(given, Iterable) and getattr(given, "ndim", None) != 0
+        listed = list(itertools.islice(given, MAX_RUNS + 1)) if iterable else []
+        if isinstance(given, str | Mapping) or not 1 <= len(listed) <= MAX_RUNS:
             raise DiagramError(
                 f"Give '{name}' a list of 1 to {MAX_RUNS:,} values, not {shown(given)}."
             )
-        values[str(name)] = [v.item() if isinstance(v, np.generic) else v for v in given]
+        values[str(name)] = [v.item() if isinstance(v, np.generic) else v for v in listed]
     return values
 
 
@@ -156,7 +158,9 @@ class Grouping:
         group = next((g for g in reversed(self.groups) if g.serves(base, blocks)), None)
         if group is None:
             recipe = Recipe(base, settings, self.hints)
-            group = Group(recipe, recipe.plan())
+            group = Group(recipe, plan := recipe.plan())
+            if not plan.callbacks:
+                raise_faults(base.name, list(plan.doubts.values()))
             self.groups.append(group)
         group.cases.append(Case(number, seed, settings, blocks))
 

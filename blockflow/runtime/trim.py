@@ -11,6 +11,7 @@ from blockflow.compiler.state import Array
 from blockflow.errors import DiagramError, SimulationError, suggest
 from blockflow.model.arguments import as_numbers
 from blockflow.model.structure import Structure
+from blockflow.runtime.inputs import by_name
 from blockflow.runtime.period_map import Image, PeriodMap
 from blockflow.runtime.result import columns_of, element_names
 from blockflow.runtime.simulation import Simulation
@@ -41,19 +42,19 @@ def trim(
     The inputs that are not named are free if any output is fixed, and otherwise stay at zero.
     """
     period = PeriodMap(diagram, inputs)
-    problem = _Problem(period, inputs or {}, outputs or {})
+    problem = _Problem(period, by_name("inputs", inputs), by_name("outputs", outputs))
     point, image = problem.solve()
     n, engine = len(period.x), period.engine
 
-    def by_name(values: Array, widths: Mapping[str, int]) -> dict[str, Any]:
+    def named(values: Array, widths: Mapping[str, int]) -> dict[str, Any]:
         picked = {name: values[column] for name, column in columns_of(widths).items()}
         return {
             name: value.copy() if value.ndim else float(value) for name, value in picked.items()
         }
 
     return Equilibrium(
-        by_name(point[n:], engine.input_widths),
-        by_name(image.values[n:], engine.widths),
+        named(point[n:], engine.input_widths),
+        named(image.values[n:], engine.widths),
         period.session.snapshot(period.state_of(point[:n])),
     )
 

@@ -153,3 +153,47 @@ def test_a_subsystem_that_is_off_calls_nothing(backend):
     blocks = {"t": b.Clock(), "on": b.Sequence([0, 1, 0, 1]), "s": inner}
     diagram(blocks, ["t -> s", "on -> s.enable"]).run(steps=4, backend=backend)
     assert calls == [1, 3]
+
+
+@pytest.mark.parametrize(
+    ("reader", "last"), [(b.Gain([[1, 1, 1]]), 18), (b.Function("u[1]"), 6), (b.Demux([1, 2]), 3)]
+)
+def test_a_late_callback_may_feed_a_block_that_needs_a_vector(backend, reader, last):
+    calls = []
+    late = logger(calls, lambda u: [u, 2 * u, 3 * u], offset=2)
+    blocks = {"s": b.Sequence([1, 2, 3]), "f": late, "g": reader}
+    result = diagram(blocks, ["s -> f -> g"], {"y": "g"}, dt=1).run(steps=3, backend=backend)
+    assert (result["y"].tolist(), calls) == ([0, 0, last], [3])
+
+
+def test_a_callback_may_need_a_signal_that_depends_on_its_own_width(backend):
+    plant = b.DifferenceEquation(lambda t, x, u: [x[1], u], [1, 2], g=lambda t, x, u: x, pure=False)
+    d = diagram({"p": plant, "k": b.Gain([[-1, 0]])}, ["p -> k -> p"], {"y": "k"})
+    assert_allclose(d.run(steps=4, backend=backend)["y"], [-1, -2, 1, 2])
+
+
+def test_a_subsystem_with_a_callback_takes_the_place_of_a_vector_block():
+    blocks = {"r": b.Constant([1, 2]), "g": b.Gain(1), "sum": b.DiscreteIntegrator()}
+    sim = bf.Simulation(diagram(blocks, ["r -> g -> sum"], {"y": "sum"}), "python")
+    sim.step()
+    sim.replace("g", diagram({"f": logger([], lambda u: 10 * u)}, ["u -> f"], {"y": "f"}, ["u"]))
+    assert_array_equal(sim.run(steps=2)["y"], [[1, 2], [11, 22]])
+
+
+def test_a_streamed_file_never_has_rows_of_two_widths(tmp_path):
+    sim = bf.Simulation(fed(logger([], lambda u: [u, -u], offset=2), [1, 2, 3], dt=1))
+    with pytest.raises(bf.DataError, match="'y' went from width 1 to 2"):
+        sim.run(steps=4, stream=tmp_path / "rows.csv")
+    assert_array_equal(sim.run(steps=1)["y"], [[3, -3]])
+
+
+@pytest.mark.parametrize("reduce", [None, "mean"])
+def test_a_sweep_learns_a_width_late_and_after_a_failed_run(reduce):
+    calls = []
+    blocks = {"c": b.Constant(1), "f": logger(calls, lambda u: [u, 1 / u], offset=1)}
+    d = diagram(blocks, ["c -> f"], {"y": "f", "c": "c"}, dt=1)
+    with pytest.warns(bf.BlockflowWarning, match="1 of 3 runs failed"):
+        runs = bf.sweep(d, {"c.value": [0, 2, 4]}, steps=2, reduce=reduce)
+    rows = np.array([[[0, 0], [np.nan] * 2], [[0, 0], [2, 0.5]], [[0, 0], [4, 0.25]]])
+    assert_array_equal(runs["y"], rows.mean(axis=1) if reduce else rows)
+    assert (runs["c"][2].mean(), calls) == (4, [0, 2, 4])

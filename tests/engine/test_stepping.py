@@ -1,5 +1,6 @@
 """Looking into a simulation and changing it."""
 
+import copy
 import pickle
 import subprocess
 import sys
@@ -217,3 +218,95 @@ def test_reset_repeats_a_run(backend):
     sim.reset()
     assert_same(first, sim.run(steps=25))
     assert_allclose(sim.states()["plant"], sim.peek("y"))
+
+
+@pytest.mark.parametrize(
+    ("block", "expected"),
+    [(b.ZeroOrderHold(1), [13, 14, 14, 16]), (b.DiscreteIntegrator(), [33, 33, 33, 61])],
+)
+def test_a_block_that_is_slowed_holds_its_output_until_its_next_sample(backend, block, expected):
+    d = diagram({"r": b.Ramp(initial=10), "f": block}, ["r -> f"], {"y": "f"}, dt=1)
+    sim = bf.Simulation(d, backend)
+    sim.run(steps=3)
+    sim.set("f.period", 2)
+    assert_array_equal(sim.run(steps=4)["y"], expected)
+
+
+def test_an_inferred_tick_stays_once_the_run_has_begun():
+    d = diagram({"hold": b.ZeroOrderHold(0.25)}, ["u -> hold"], {"y": "hold"}, ["u"])
+    sim, other = bf.Simulation(d, "python"), bf.Simulation(d, "python")
+    sim.step(u=1)
+    sim.set("hold.period", 0.5)
+    other.restore(sim.snapshot())
+    assert (other.t, sim.diagram.dt, bf.linearize(sim).dt) == (0.25, 0.25, 0.5)
+    sim.reset()
+    sim.set("hold.offset", 0)
+    assert sim.dt == 0.25
+
+
+def test_before_the_first_tick_a_replacement_may_have_any_width():
+    blocks = {"r": b.Constant([1, 2]), "sum": b.DiscreteIntegrator()}
+    sim = bf.Simulation(diagram(blocks, ["r -> sum"], {"y": "sum"}), "python")
+    sim.replace("r", b.Constant(3))
+    assert_array_equal(sim.run(steps=3)["y"], [0, 3, 6])
+
+
+class Scaled(bf.Block):
+    gains: list
+
+    def output(self, t, x, u):
+        return self.gains[0] * u
+
+
+def test_a_list_that_was_changed_in_place_can_be_set_again():
+    gains = [1.0]
+    sim = bf.Simulation(diagram({"f": Scaled(gains)}, ["u -> f"], {"y": "f"}, ["u"]), "python")
+    for gains[0] in (2.0, 3.0, 4.0):
+        sim.set("f.gains", gains)
+        assert sim.step(u=1.0) == {"y": gains[0]}
+
+
+@pytest.mark.parametrize(
+    "twin", [copy.copy, copy.deepcopy, lambda s: pickle.loads(pickle.dumps(s))]
+)
+def test_a_copy_of_a_simulation_goes_on_by_itself(backend, twin):
+    sim = bf.Simulation(mixed(), backend, seed=2, record="late")
+    sim.run(steps=11)
+    sim.set("g.gain", 3)
+    assert_same(twin(sim).run(steps=20), sim.run(steps=20))
+
+
+def test_peeking_leaves_the_last_inputs():
+    d = diagram({"p": b.Product()}, ["a -> p", "b -> p.u2"], {"y": "p"}, ["a", "b"])
+    sim = bf.Simulation(d, "python")
+    sim.step(a=2, b=3)
+    assert sim.peek("a", a=5) == 5
+    assert_array_equal(bf.linearize(sim).D, [[3, 2]])
+
+
+def ramp_through(block):
+    return bf.Simulation(diagram({"t": b.Clock(), "f": block}, ["t -> f"], {"y": "f"}))
+
+
+@pytest.mark.parametrize(
+    "meddle", [bf.Simulation.step, bf.Simulation.reset, lambda sim: sim.set("t.period", 2)]
+)
+def test_code_within_a_tick_cannot_change_its_simulation(meddle):
+    inside = ramp_through(b.Function(lambda u: meddle(inside), pure=False))
+    beside = ramp_through(b.Gain(1))
+    for go in (inside.step, lambda: beside.run(steps=3, until=lambda row: meddle(beside))):
+        with pytest.raises(bf.SimulationError, match="while the simulation is running"):
+            go()
+    assert (inside.k, beside.step()) == (0, {"y": 1})
+
+
+def test_watch_may_tune_a_run_but_not_move_it():
+    sim = ramp_through(b.Gain(1))
+    result = sim.run(steps=50, watch=lambda piece: sim.set("f.gain", 2))
+    assert_array_equal(result["y"], 2 * result.t)
+    with pytest.raises(bf.SimulationError, match="while the simulation is running"):
+        sim.run(steps=5, watch=lambda piece: sim.step())
+
+
+def test_a_row_for_until_has_its_time():
+    assert len(ramp_through(b.Gain(0)).run(until=lambda row: row["t"] >= 2)) == 3

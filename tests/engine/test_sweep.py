@@ -223,3 +223,10 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_numbers(tmp_path, monkeypa
             main(["sweep", str(tmp_path / "d.yaml"), *words, "--out", str(tmp_path / "o.csv")]) == 0
         )
         assert_array_equal(bf.read_table(tmp_path / "o.csv")["y"], [1, 2])
+
+
+@pytest.mark.parametrize(("u", "expected"), [(1, [2, 3]), ([1, 2], [3, 5])])
+def test_inputs_are_read_as_in_a_single_run(u, expected):
+    d = diagram({"g": b.Gain([[1, 1]])}, ["u -> g"], {"y": "g"}, ["u"])
+    runs = bf.sweep(d, {"g.gain": [[[1, 1]], [[1, 2]]]}, steps=2, inputs={"u": u})
+    assert runs["y"].T.tolist() == [expected, expected]

@@ -1,0 +1,38 @@
+"""Warnings about blocks that run, but perhaps not as their author thinks."""
+
+import sys
+import warnings
+from collections.abc import Iterator
+
+from blockflow.compiler.plan import Plan
+from blockflow.errors import BlockflowWarning
+
+
+def warn_once(plan: Plan, warned: set[str]) -> None:
+    """`warned` collects what has been said."""
+    for message in _notices(plan):
+        if message not in warned:
+            warned.add(message)
+            warnings.warn(message, BlockflowWarning, stacklevel=_depth_of_caller())
+
+
+def _notices(plan: Plan) -> Iterator[str]:
+    for leaf, template in plan.templates.items():
+        if template.state.pieces and not (leaf.continuous or hasattr(leaf.block, "update")):
+            yield f"{leaf} has a state that never changes: it has no update() or derivative()."
+        if template.fallbacks and leaf.block.pure:
+            reason = next(iter(template.fallbacks.values()))
+            how = "far slower than compiled"
+            if template.impure:
+                how = "at every solver stage" if leaf.continuous else "once a sample"
+            yield (
+                f"{reason.place or leaf.origin}: '{leaf.path}' runs in Python, {how}: "
+                f"{reason.reason.rstrip('.')}."
+            )
+
+
+def _depth_of_caller() -> int:
+    frame, depth = sys._getframe(1), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("blockflow."):
+        frame, depth = frame.f_back, depth + 1
+    return depth
