@@ -117,7 +117,7 @@ def _end(pin: Pin) -> Point:
 
 def _branches(net: Net, tree: nx.Graph) -> list[Branch]:
     start = _end(net.source)
-    towards_source = dict(nx.bfs_predecessors(tree, start))
+    towards_source = {far: near for near, far in nx.bfs_edges(tree, start)}
     drawn, branches = {start}, []
     for target in sorted(net.targets, key=lambda pin: not pin.in_loop):
         points = [_end(target)]
