@@ -12,6 +12,8 @@ from blockflow.errors import DiagramError
 from blockflow.model.arguments import shown
 from blockflow.model.block import Block
 from blockflow.symbolic.delay_line import DelayLine
+from blockflow.symbolic.plain import as_argument
+from blockflow.symbolic.values import tuple_of
 
 Array = NDArray[np.float64]
 Shape = tuple[int, ...]
@@ -22,6 +24,8 @@ class Piece(NamedTuple):
 
     shape: Shape
     length: int = 0
+    # It starts as an int, so code may count or index with it.
+    counts: bool = False
 
     @property
     def width(self) -> int:
@@ -34,6 +38,12 @@ class Piece(NamedTuple):
     @property
     def size(self) -> int:
         return math.prod(self.whole_shape)
+
+    def check_layout(self, shape: Shape) -> None:
+        """A row may stand for a column, but a matrix of another shape would be scrambled."""
+        ours, theirs = ([n for n in sides if n > 1] for sides in (self.shape, shape))
+        if len(ours) > 1 and len(theirs) > 1 and ours != theirs:
+            raise ValueError(f"gives shape {shape} for a state of shape {self.shape}")
 
     def filled(self, values: Array) -> Array:
         """`values` widened to this piece."""
@@ -48,7 +58,12 @@ class Piece(NamedTuple):
 @dataclass(frozen=True)
 class StateShape:
     pieces: tuple[Piece, ...] = ()
-    is_tuple: bool = False
+    # The type of a state in several parts: `tuple`, or a named one.
+    kind: type | None = None
+
+    @property
+    def is_tuple(self) -> bool:
+        return self.kind is not None
 
     def split(self, state: Any) -> list[Any]:
         """The pieces of a value that a method returned as the state."""
@@ -60,7 +75,7 @@ class StateShape:
         return list(state) if isinstance(state, tuple | list) or np.ndim(state) else [state]
 
     def join(self, pieces: Sequence[Any]) -> Any:
-        return tuple(pieces) if self.is_tuple else next(iter(pieces), None)
+        return tuple_of(self.kind, pieces) if self.kind else next(iter(pieces), None)
 
     def value(self, arrays: Sequence[Array]) -> Any:
         """The state as the block's own code knows it."""
@@ -72,9 +87,9 @@ def starting_state(block: Block) -> tuple[StateShape, list[Array]]:
     state = block.start() if callable(block.start) else None
     if state is None:
         return StateShape(), []
-    is_tuple = isinstance(state, tuple)
+    kind = type(state) if isinstance(state, tuple) else None
     pieces, arrays = [], []
-    for part in state if is_tuple else [state]:
+    for part in state if kind else [state]:
         is_line = isinstance(part, DelayLine)
         try:
             array = np.asarray(part.entries if is_line else part, dtype=float)
@@ -84,14 +99,15 @@ def starting_state(block: Block) -> tuple[StateShape, list[Array]]:
             ) from None
         if not np.isfinite(array).all():
             raise DiagramError("its initial state is not finite")
-        pieces.append(Piece(array.shape[1:], len(array)) if is_line else Piece(array.shape))
+        shape, length = (array.shape[1:], len(array)) if is_line else (array.shape, 0)
+        pieces.append(Piece(shape, length, counts=isinstance(part, int)))
         arrays.append(array)
-    return StateShape(tuple(pieces), is_tuple), arrays
+    return StateShape(tuple(pieces), kind), arrays
 
 
 def _plain(piece: Piece, array: Array) -> Any:
     if not piece.length:
-        return array.reshape(piece.shape).copy() if piece.shape else array.item()
+        return as_argument(array.reshape(piece.shape), counts=piece.counts)
     line = DelayLine(piece.length)
     line.entries = array.reshape(piece.whole_shape).copy()
     return line

@@ -180,6 +180,10 @@ class _Tracer:
         return results
 
     def _fit(self, method: str, index: int, piece: Piece, shape: Shape) -> None:
+        try:
+            piece.check_layout(shape)
+        except ValueError as error:
+            raise ShapeMismatch(f"{method}() {error}") from None
         size = math.prod(shape)
         if size == piece.width or (size == 1 and method != "derivative"):
             return

@@ -7,7 +7,7 @@ import typing
 from typing import Annotated, Any, Literal, TypeAlias
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from blockflow.errors import DiagramError, suggest
 
@@ -16,12 +16,24 @@ Numbers: TypeAlias = Annotated[Any, "numbers"]
 # What a block's methods take and return: floats and arrays, or their traced stand-ins.
 Signal: TypeAlias = Any
 
+# For postponed annotations whose imports stand in a function, or under TYPE_CHECKING.
+_USUAL_NAMES: dict[str, Any] = {
+    "np": np,
+    "numpy": np,
+    "npt": np.typing,
+    "bf": types.SimpleNamespace(Numbers=Numbers),
+    "ArrayLike": ArrayLike,
+    "NDArray": NDArray,
+    "Numbers": Numbers,
+    "Literal": Literal,
+}
+
 
 def resolve_annotations(cls: type) -> dict[str, Any]:
     """The annotations of a class and its bases; `Any` for those that cannot be evaluated."""
     resolved: dict[str, Any] = {}
     for base in reversed(cls.__mro__):
-        scope = getattr(sys.modules.get(base.__module__), "__dict__", {})
+        scope = _USUAL_NAMES | getattr(sys.modules.get(base.__module__), "__dict__", {})
         for name, annotation in getattr(base, "__annotations__", {}).items():
             holder = types.SimpleNamespace(__annotations__={name: annotation})
             try:

@@ -4,13 +4,14 @@ import dataclasses
 import functools
 import zlib
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, Literal, Self, cast, dataclass_transform
+from typing import TYPE_CHECKING, Any, Literal, Self, cast
 
 import numpy as np
 
 from blockflow.errors import DiagramError, suggest
 from blockflow.limits import MAX_PORTS
 from blockflow.model.arguments import Signal, as_duration, convert, resolve_annotations
+from blockflow.model.immutable import Immutable
 from blockflow.model.names import check_name
 from blockflow.symbolic.philox import uniform
 
@@ -28,32 +29,7 @@ class Icon:
     denominator: str = ""
 
 
-@dataclass_transform(eq_default=False, field_specifiers=(dataclasses.field,))
-class _Immutable:
-    """Makes each subclass a frozen dataclass."""
-
-    def __init_subclass__(cls) -> None:
-        annotations = dict(cls.__annotations__)
-        inherited = getattr(cls, "__dataclass_fields__", {})
-        for name in {"dt", "offset"} & annotations.keys() if inherited else ():
-            raise DiagramError(
-                f"{cls.__name__} declares '{name}', which is part of every block's timing. "
-                "Give the argument another name."
-            )
-        for name in inherited.keys() & vars(cls).keys() - annotations.keys():
-            # `period = 0.1` in a subclass is meant as a new default.
-            annotations[name] = inherited[name].type
-            default = vars(cls)[name]
-            setattr(cls, name, dataclasses.field(default=default, kw_only=inherited[name].kw_only))
-        for name in annotations.keys() & vars(cls).keys():
-            default = vars(cls)[name]
-            if type(default).__hash__ is None and "ClassVar" not in str(annotations[name]):
-                setattr(cls, name, dataclasses.field(default_factory=default.copy))
-        cls.__annotations__ = annotations
-        dataclasses.dataclass(frozen=True, eq=False)(cls)
-
-
-class Block(_Immutable):
+class Block(Immutable):
     """A small immutable class in ordinary NumPy, whose annotated attributes are its arguments.
 
     `output(t, x, *inputs)` gives the outputs, as a tuple if there are several. A block with a

@@ -4,6 +4,7 @@ import math
 import traceback
 from array import array
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -129,7 +130,6 @@ class Callbacks:
             start += size
         count = len(template.state.pieces)
         state = template.state.value(parts[:count])
-        state = tuple(map(_lenient, state)) if template.state.is_tuple else _lenient(state)
         if method == "limit_state":
             value = getattr(block, method)(state)
         else:
@@ -151,6 +151,10 @@ class Callbacks:
 
 def _entry_shape(piece: Piece, result: Array, method: str) -> Shape:
     """The shape that a piece of state needs to take `result`: its own, unless it has to widen."""
+    try:
+        piece.check_layout(result.shape)
+    except ValueError as error:
+        raise _BadReturn(str(error)) from None
     width = result.size // (piece.length or 1)
     if width == piece.width or (width == 1 and method != "derivative"):
         return piece.shape
@@ -159,19 +163,18 @@ def _entry_shape(piece: Piece, result: Array, method: str) -> Shape:
     return result.shape[1:] if piece.length else result.shape
 
 
-def _lenient(value: Any) -> Any:
-    return as_argument(value) if isinstance(value, float) else value
-
-
 def _as_array(value: Any) -> Array:
+    """As in a trace, a tuple is joined end to end, and so is a list of unequal parts."""
     if value is None:
         raise ValueError("gives nothing. Add a `return`")
+    if isinstance(value, tuple | list) and not all(isinstance(part, float | int) for part in value):
+        parts = [_as_array(part) for part in value]
+        alike = isinstance(value, list) and len({part.shape for part in parts}) == 1
+        return np.array(parts) if alike else np.concatenate([part.ravel() for part in parts])
     numbers = np.asarray(value.entries if isinstance(value, DelayLine) else value)
-    try:
+    with suppress(TypeError):
         if numbers.dtype.kind in "biufO":
             return numbers.astype(float)
-    except TypeError:
-        pass
     raise ValueError(f"must give real numbers, not {shown(value)}")
 
 

@@ -13,6 +13,16 @@ from blockflow.limits import MAX_OPERATIONS
 from blockflow.symbolic.operations import CONDITIONS, OPERATIONS, clamp_index
 
 
+class TooManyOperations(DiagramError):
+    """No fault of the block that happens to be traced, and so the end of all tracing."""
+
+    def __str__(self) -> str:
+        return (
+            f"The diagram needs more than {MAX_OPERATIONS:,} scalar operations a tick. "
+            "Use fewer blocks or narrower signals."
+        )
+
+
 class Node:
     """One value: a name from `OPERATIONS` applied to `args`, or one of these forms.
 
@@ -77,10 +87,7 @@ class Graph:
         key = (op, args, value)
         if (node := self._nodes.get(key)) is None:
             if len(self._nodes) > MAX_OPERATIONS:
-                raise DiagramError(
-                    f"The diagram needs more than {MAX_OPERATIONS:,} scalar operations a tick. "
-                    "Use fewer blocks or narrower signals."
-                )
+                raise TooManyOperations
             node = self._nodes[key] = Node(op, args, value)
         return node
 

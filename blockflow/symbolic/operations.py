@@ -32,7 +32,10 @@ _NUMPY_NAMES = {
     **{name: "arc" + name[1:] for name in ("asin", "acos", "atan", "asinh", "acosh", "atanh")},
     **{name: name for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "sqrt", "cbrt")},
     **{name: name for name in ("exp", "exp2", "expm1", "log", "log2", "log10", "log1p")},
-    **{"atan2": "arctan2", "pow": "power", "fmod": "fmod", "hypot": "hypot"},
+    "atan2": "arctan2",
+    "pow": "power",
+    "fmod": "fmod",
+    "hypot": "hypot",
 }
 
 # Operations that have the same name and meaning in C's <math.h>.

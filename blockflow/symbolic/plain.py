@@ -50,10 +50,38 @@ class _Number(float):
         return float, (float(self),)
 
 
+class _Count(_Number):
+    """A state that started as an int, and is still whole."""
+
+    __slots__ = ()
+
+    def __index__(self) -> int:
+        return int(self)
+
+
+class _Single(np.ndarray):
+    """An array of one that also acts as a number, as a traced one does."""
+
+    def __float__(self) -> float:
+        return float(self.item())
+
+    def __int__(self) -> int:
+        return int(self.item())
+
+    def __array_wrap__(self, array: Any, *ignored: Any, **options: Any) -> Any:
+        plain = np.asarray(array)
+        return plain.view(_Single) if plain.ndim and plain.size == 1 else plain[()]
+
+    def __repr__(self) -> str:
+        return repr(np.asarray(self))
+
+
 def _staying_lenient(operation: Callable[..., Any]) -> Callable[..., Any]:
     def method(*operands: Any) -> Any:
-        result = operation(*operands)
-        return _Number(result) if type(result) is float else result
+        if type(result := operation(*operands)) is not float:
+            return result
+        counts = result.is_integer() and all(isinstance(x, int | _Count) for x in operands)
+        return _Count(result) if counts else _Number(result)
 
     return method
 
@@ -65,6 +93,9 @@ for _method in ("__neg__", "__pos__", "__abs__"):
     setattr(_Number, _method, _staying_lenient(getattr(float, _method)))
 
 
-def as_argument(x: float) -> float:
-    """A signal of width 1, or a scalar state: `u[0]`, `B @ u` and `u.shape` work on it."""
-    return _Number(x)
+def as_argument(value: Any, *, counts: bool = False) -> Any:
+    """A signal or a state, on which 1.0 and array([1.0]) act alike: `u[0]`, `math.sin(x)`."""
+    if isinstance(value, np.ndarray) and value.ndim:
+        return value.view(_Single) if value.size == 1 else value
+    number = float(value)
+    return _Count(number) if counts and number.is_integer() else _Number(number)

@@ -17,13 +17,13 @@ from blockflow.limits import MAX_TRACE_PATHS
 from blockflow.symbolic import linear_algebra, operators, reductions  # noqa: F401
 from blockflow.symbolic.bytecode import local_names, parameters_of
 from blockflow.symbolic.effects import EffectSearch
-from blockflow.symbolic.graph import Graph, Node
+from blockflow.symbolic.graph import Graph, Node, TooManyOperations
 from blockflow.symbolic.inspection import packages_of, place
 from blockflow.symbolic.path import ACTIVE, Path, place_in, refuse
 from blockflow.symbolic.sandbox import Sandbox
 from blockflow.symbolic.traced import Array, Scalar, Traced, cells_of, lift, map_cells, node_of
 from blockflow.symbolic.traced_line import TracedLine
-from blockflow.symbolic.values import Line, ShapeMismatch, Tree, Untraceable
+from blockflow.symbolic.values import Line, ShapeMismatch, Tree, Untraceable, tuple_of
 
 _UNKNOWN_OPTION = re.compile(r"unexpected keyword argument ('\w+')")
 _ABOUT_SHAPES = re.compile("shape|broadcast|unpack|dimension|axis|axes|equal division|zip\\(\\)")
@@ -112,6 +112,8 @@ class _Explorer:
         token = ACTIVE.set(path)
         try:
             outcome = self.run()
+        except TooManyOperations:
+            raise
         except (Exception, SystemExit) as error:
             if not path.refusal and not isinstance(error, Untraceable) and path.needs_nan():
                 return _OnlyForNan()
@@ -183,7 +185,7 @@ def _traced(tree: Tree, *, writable: bool = True) -> Any:
         cells.flags.writeable = writable
         return Array(cells, "float")
     if isinstance(tree, tuple):
-        return tuple(_traced(part, writable=writable) for part in tree)
+        return tuple_of(type(tree), (_traced(part, writable=writable) for part in tree))
     return None if tree is None else TracedLine(tree)
 
 

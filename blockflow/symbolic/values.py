@@ -1,8 +1,8 @@
 """What passes between the compiler and the tracer."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,7 +21,12 @@ class Line:
 
 
 # Arrays hold nodes only. No node of a tree is a condition: truth values leave as 0.0 and 1.0.
-Tree: TypeAlias = "None | Node | NDArray[np.object_] | Line | tuple[Tree, ...]"
+Tree: TypeAlias = "Node | NDArray[np.object_] | Line | tuple[Tree, ...] | None"
+
+
+def tuple_of(kind: type, parts: Iterable[Any]) -> Any:
+    """A named tuple keeps its names."""
+    return getattr(kind, "_make", tuple)(parts)
 
 
 class Untraceable(Exception):

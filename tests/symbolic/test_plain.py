@@ -24,3 +24,9 @@ def test_an_argument_is_a_vector_of_one():
     assert (np.array([[1], [2]]) @ u).tolist() == [1.5, 3]
     with pytest.raises(IndexError):
         u[1]
+
+
+def test_an_array_of_one_is_a_number_and_leaves_other_results_plain():
+    x = as_argument(np.array([1.5]))
+    assert (float(2 * x), round(x.sum()), repr(x)) == (3, 2, "array([1.5])")
+    assert type(x * np.ones(2)) is np.ndarray
