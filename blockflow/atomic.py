@@ -38,9 +38,15 @@ def check_writable(path: PathLike) -> None:
     _new_draft(path).unlink()
 
 
+def as_path(path: PathLike) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise DataError(f"Name the file to write by its path, not by {type(path).__name__}.")
+    return Path(path)
+
+
 def _new_draft(path: PathLike) -> Path:
     try:
-        target = Path(path).resolve()
+        target = as_path(path).resolve()
         if target.exists() and not target.is_file():
             raise _unwritable(path, "it is not an ordinary file")
         if target.exists() and not os.access(target, os.W_OK):

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 from blockflow.compiler.flatten import Leaf, Outlet
 from blockflow.errors import DiagramError
-from blockflow.limits import MAX_LOOP_UNKNOWNS
+from blockflow.limits import MAX_LOOP_UNKNOWNS, MAX_OPERATIONS
+from blockflow.symbolic.graph import TooManyOperations
 
 
 class Element(NamedTuple):
@@ -71,6 +72,8 @@ def schedule(elements: list[Element], needs: Needs) -> list[Step | Loop]:
             continue
         scalars = nx.DiGraph()
         scalars.add_nodes_from(element for leaf in component for element in by_leaf[leaf])
+        if sum(len(list(needs(element))) for element in scalars) > MAX_OPERATIONS:
+            raise TooManyOperations
         scalars.add_edges_from([(n, e) for e in scalars for n in needs(e) if n in scalars])
         steps += _scalar_steps(scalars)
     return steps
@@ -157,7 +160,10 @@ def _unknowns(graph: Any, cycle: list[Element]) -> list[Element]:
     parts = [graph]
     while parts and len(chosen) <= MAX_LOOP_UNKNOWNS:
         part = parts.pop()
-        chosen.append(max(part, key=traffic(part)))
-        rest = _part(part, [element for element in part if element != chosen[-1]])
+        # A dense part needs many, and looking at it anew for each would take minutes.
+        count = 1 + part.number_of_edges() // len(part) // 4
+        busiest = sorted(part, key=traffic(part), reverse=True)[:count]
+        chosen += busiest
+        rest = _part(part, [element for element in part if element not in busiest])
         parts += [_part(rest, nodes) for nodes in _components(rest) if _is_cyclic(rest, nodes)]
     return chosen

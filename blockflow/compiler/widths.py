@@ -8,6 +8,8 @@ from dataclasses import dataclass, field
 from blockflow.compiler.flatten import Flat, Leaf, Outlet
 from blockflow.compiler.template import Template
 from blockflow.errors import BlockflowError, DiagramError
+from blockflow.limits import MAX_OPERATIONS
+from blockflow.symbolic.graph import TooManyOperations
 
 # A block in a feedback loop may have to be traced before the width of its input is known.
 GUESSES = range(2, 13)
@@ -35,6 +37,8 @@ def trace_all(
         if not input_widths.get(name):
             open_inputs.append(outlet.leaf)
     search.settle()
+    if sum(search.widths.values()) > MAX_OPERATIONS:  # equal blocks share a trace
+        raise TooManyOperations
 
     traced = Traced(search.templates, search.widths)
     flat.faults += search.broken.values()
@@ -110,6 +114,8 @@ class _Search:
         if template is None or template.widths != widths:
             try:
                 template = self.templates[leaf] = self.trace_leaf(leaf, widths)
+            except TooManyOperations:
+                raise
             except Exception as error:
                 self.broken[leaf] = _describe_broken(leaf, error)
                 return False

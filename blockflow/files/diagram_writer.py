@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from blockflow.atomic import PathLike, write_text
+from blockflow.atomic import PathLike, as_path, write_text
 from blockflow.errors import DiagramError
 from blockflow.files.argument_kinds import Kind, container_of, kind_of, stored_class
 from blockflow.files.diagram_files import FORMAT_VERSION
@@ -36,7 +36,7 @@ class _Quoted(str):
 
 
 def write_diagram(structure: Structure, path: PathLike) -> None:
-    writer = _Writer(Path(os.path.realpath(path)).parent)
+    writer = _Writer(Path(os.path.realpath(as_path(path))).parent)
     document = _Lines(blockflow=FORMAT_VERSION, name=structure.name)
     # A run takes `steps` before `stop`, and a file holds one of them.
     if structure.steps is not None:

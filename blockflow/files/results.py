@@ -14,7 +14,7 @@ from typing import IO, Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from blockflow.atomic import PathLike, check_writable, replacing
+from blockflow.atomic import PathLike, as_path, check_writable, replacing
 from blockflow.errors import DataError
 
 RESULT_VERSION = 1
@@ -139,7 +139,7 @@ def open_stream(path: PathLike, widths: Mapping[str, int]) -> Iterator[Stream]:
 
 
 def _format_of(path: PathLike) -> str:
-    form = "-" if str(path) == "-" else Path(path).suffix.lower()
+    form = "-" if str(path) == "-" else as_path(path).suffix.lower()
     if form not in ("-", ".csv", *_BINARY_WRITERS):
         raise DataError(f"Cannot write a result to {path}: end its name in .csv, .npz or .mat.")
     return form

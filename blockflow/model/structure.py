@@ -7,7 +7,7 @@ from itertools import pairwise
 from typing import Any, Literal, Self, TypeAlias
 
 from blockflow.errors import DiagramError, suggest
-from blockflow.limits import MAX_NESTING, MAX_WIDTH
+from blockflow.limits import MAX_BLOCKS, MAX_NESTING, MAX_WIDTH
 from blockflow.model.arguments import as_duration, as_whole, convert, shown
 from blockflow.model.block import Block
 from blockflow.model.names import Origin, check_name, split_path
@@ -113,7 +113,7 @@ class Structure:
 
     def add(self, name: str, block: Any) -> Handle:
         """Add a block, or a copy of a diagram as a subsystem."""
-        part = self._adopt(name, block)
+        part = self._adopt(check_name(name, "block"), block)
         handle = self._claim(name, "block")
         self.blocks[name] = part
         return handle
@@ -158,7 +158,7 @@ class Structure:
     def replace(self, path: str, block: Any) -> None:
         """Swap a block and keep its wires. Ports match by name, or else by position."""
         owner, name = locate(self, path)
-        old, new = owner.blocks[name], self._adopt(name, block)
+        old, new = owner.blocks[name], self._adopt(path, block)
         inputs = _matched(old.input_names, new.input_names)
         outputs = _matched(old.output_names, new.output_names)
 
@@ -206,8 +206,7 @@ class Structure:
         if isinstance(block, Block):
             return block
         if isinstance(block, Structure):
-            if _depth(block) >= MAX_NESTING:
-                raise DiagramError(f"'{name}' nests subsystems more than {MAX_NESTING} deep.")
+            _check_size(block, name)
             return block.copy()
         if isinstance(block, type) and issubclass(block, Block):
             raise DiagramError(f"'{name}' is a class. Make a block of it: {block.__name__}(…).")
@@ -263,6 +262,14 @@ def _matched(old: tuple[str, ...], new: tuple[str, ...]) -> dict[str | None, str
     return {**names, None: names[old[0]]} if old else names
 
 
-def _depth(structure: Structure) -> int:
-    inner = (part for part in structure.blocks.values() if isinstance(part, Structure))
-    return 1 + max(map(_depth, inner), default=0)
+def _check_size(part: Part, path: str) -> None:
+    """Before a copy is made: a diagram that holds another twice doubles with each level."""
+    count, level = 0, [part]
+    for _ in range(len(split_path(path)), MAX_NESTING):
+        level = [
+            p for inner in level if isinstance(inner, Structure) for p in inner.blocks.values()
+        ]
+        if (count := count + len(level)) > MAX_BLOCKS:
+            raise DiagramError(f"'{path}' has more than {MAX_BLOCKS:,} blocks.")
+    if any(isinstance(inner, Structure) for inner in level):
+        raise DiagramError(f"'{path}' nests subsystems more than {MAX_NESTING} deep.")
