@@ -63,10 +63,12 @@ def main() -> None:
     print("| Noise in the loop | Controller | Median | Best | Worst that held | Diverged |")
     print("|---|---|--:|--:|--:|--:|")
     for (noise, name), values in sorted(scores.items()):
-        held = [value for value in values if value <= 1] or [np.nan]
-        figures = " | ".join(f"{x:.3f}" for x in (np.median(values), min(held), max(held)))
+        worst = max((value for value in values if value <= 1), default=np.inf)
+        cells = np.median(values), min(values), worst
+        figures = " | ".join(f"{x:.3f}" if x <= 1 else "–" for x in cells)
+        spread = f"±{noise}" if noise else "none"
         diverged = sum(value > 1 for value in values)
-        print(f"| {noise} | {name} | {figures} | {diverged} of {len(values)} |")
+        print(f"| {spread} | {name} | {figures} | {diverged} of {len(values)} |")
 
 
 if __name__ == "__main__":
