@@ -165,6 +165,8 @@ class _Search:
             if source
         )
         cure = f" {wires}. Match the widths, with Mux, Demux or Selector." if wires else ""
+        if not set(self.flat.inputs.values()).isdisjoint(leaf.sources):
+            cure += " An input of the diagram can declare its width: input(name, width)."
         return f"{leaf}: {self.faults[leaf].strip().rstrip('.')}.{cure}"
 
 

@@ -85,3 +85,8 @@ def test_too_many_operations_end_the_tracing_at_once(monkeypatch):
 def test_an_argument_of_the_wrong_kind(attempt, words):
     with pytest.raises(bf.BlockflowError, match=words):
         attempt(nested(1))
+
+
+def test_an_input_of_unknown_width_is_told_how_to_declare_it():
+    with pytest.raises(bf.DiagramError, match=r"input\(name, width\)"):
+        bf.linearize(chain(b.Function("u[1]")))
