@@ -65,6 +65,12 @@ def test_example_2(memory):
     assert score(bf.load("example2", {"memory": memory}).run()) <= 0.07
 
 
+def test_example_2_over_ten_seeds_at_its_most_fragile_memory():
+    scores = [score(bf.load("example2", {"memory": 4, "seed": seed}).run()) for seed in range(10)]
+    assert len(set(scores)) == 10
+    assert np.median(scores) <= 0.07
+
+
 def test_example_2_without_the_delay_is_refused():
     with pytest.raises(bf.DiagramError, match="not minimum phase"):
         bf.load("example2", {"delay": 1})
