@@ -170,7 +170,7 @@ def sweep(
         if source is None or differences(source.as_loaded, diagram) != []:
             why = "comes from no file" if source is None else "was edited since it was loaded"
             raise DiagramError(
-                f"'{next(iter(params))}' could only be a param of the diagram's file, and the "
+                f"To sweep '{next(iter(params))}', the diagram's file must be loaded again, but the "
                 f"diagram {why}. Name a block's parameter, as in 'pi.kp'."
             )
         allowed = source.allow_native_code

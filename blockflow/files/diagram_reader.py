@@ -92,14 +92,16 @@ class _Load(Generic[S]):
     def whole(self, path: Path, given: Mapping[str, Any], inherited: Mapping[str, Any]) -> S:
         """A diagram that is about to be used, so that its faults cannot wait."""
         outer, self.faults = self.faults, []
+        read_before, self.budget.seed_was_read = self.budget.seed_was_read, False
         try:
             Budget().spend("blocks", self.files.count_blocks(self.files.tree(path), path.parent))
             structure = self.file(path, given, inherited)
+            structure.has_seed_built_in = self.budget.seed_was_read
             raise_faults(structure.name, list(dict.fromkeys(self.faults)))
         except LimitError as error:
             raise (error if self.open_files else DiagramError(f"{path}: {error}")) from None
         finally:
-            self.faults = outer
+            self.faults, self.budget.seed_was_read = outer, read_before
         return structure
 
     @contextmanager

@@ -53,6 +53,7 @@ class Budget:
 
     def __init__(self) -> None:
         self.used = {"blocks": 0, "values": 0, "experiments": 0}
+        self.seed_was_read = False
         # Each entry holds its value, so that no other can take its id.
         self._measured: dict[int, tuple[int, int, Any]] = {}
 
@@ -121,6 +122,7 @@ class Scope:
 
     def _param(self, name: str) -> Any:
         if name == "seed":
+            self.budget.seed_was_read = True
             return self.params.get(name, 0)
         if name not in self.params:
             hint = suggest(name, self.params) if self.params else "Declare it under 'params'."

@@ -92,6 +92,8 @@ class Structure:
         self.stop: float | None = None
         self.steps: int | None = None
         self.seed = 0
+        # Its file used `$seed`, so only loading it again gives it another.
+        self.has_seed_built_in = False
         # The values of a diagram file's `params`, which a file that is swapped in may inherit.
         self.params: Mapping[str, Any] = {}
         self.blocks: dict[str, Part] = {}
@@ -207,6 +209,7 @@ class Structure:
             return block
         if isinstance(block, Structure):
             _check_size(block, name)
+            self.has_seed_built_in |= block.has_seed_built_in
             return block.copy()
         if isinstance(block, type) and issubclass(block, Block):
             raise DiagramError(f"'{name}' is a class. Make a block of it: {block.__name__}(…).")

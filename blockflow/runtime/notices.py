@@ -13,7 +13,11 @@ def warn_once(plan: Plan, warned: set[str]) -> None:
     for message in _notices(plan):
         if message not in warned:
             warned.add(message)
-            warnings.warn(message, BlockflowWarning, stacklevel=_depth_of_caller())
+            warn(message)
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, BlockflowWarning, stacklevel=_depth_of_caller())
 
 
 def _notices(plan: Plan) -> Iterator[str]:

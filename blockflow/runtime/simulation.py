@@ -14,6 +14,7 @@ from blockflow.model.block import arguments_of
 from blockflow.model.structure import Handle, Structure
 from blockflow.runtime.engine import check_backend
 from blockflow.runtime.inputs import Feed
+from blockflow.runtime.notices import warn
 from blockflow.runtime.recording import Recording
 from blockflow.runtime.result import Result
 from blockflow.runtime.running import Run, as_row_test, count_ticks
@@ -60,6 +61,11 @@ class Simulation:
     ) -> None:
         base = as_structure(diagram)
         seed = as_seed(base.seed if seed is None else seed)
+        if base.has_seed_built_in and seed != base.seed:
+            warn(
+                f"The file of '{base.name}' uses $seed, which stays {base.seed} as it was loaded. "
+                f"Load it with params={{'seed': {seed}}} instead."
+            )
         self._session = Session(base, check_backend(backend), seed, as_names(record))
         self._session.warn_from_now_on()
         self._stopped_at: int | None = None

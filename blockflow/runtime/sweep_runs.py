@@ -120,7 +120,8 @@ class Grouping:
         self.failures: dict[int, BlockflowError] = {}
         self._blocks: dict[tuple[Any, ...], Block] = {}
         names = list(values)
-        self._in_file = [i for i, name in enumerate(names) if "." not in name and name != SEED]
+        free = () if base.has_seed_built_in else (SEED,)
+        self._in_file = [i for i, name in enumerate(names) if "." not in name and name not in free]
         self._by_block: dict[str, dict[str, int]] = {}
         for position, name in enumerate(names):
             if "." in name:
@@ -180,6 +181,8 @@ class Grouping:
                 )
             except BlockflowError as error:
                 variants[key] = error
+        for structure in loaded.values() if SEED in self.values else ():
+            structure.seed = 0  # each case has its own, so this is no difference
         first = next(iter(loaded.values()), base)
         changes = {key: differences(first, structure) for key, structure in loaded.items()}
         varying: dict[str, set[str]] = {}

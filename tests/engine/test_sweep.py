@@ -155,6 +155,16 @@ def test_a_run_that_stops_is_reduced_over_its_own_rows(reduce, expected):
     assert (result["y"].tolist(), result.lengths.tolist()) == (expected, [3, 6, 1])
 
 
+def test_a_file_that_uses_the_seed_follows_it(tmp_path):
+    (tmp_path / "d.yaml").write_text(FILE.replace("Clock", "GaussianNoise, seed: $seed + 1"))
+    d = bf.load(tmp_path / "d.yaml")
+    singles = [bf.load(tmp_path / "d.yaml", {"seed": seed}).run()["y"] for seed in range(3)]
+    assert_array_equal(bf.sweep(d, {"seed": range(3)})["y"], singles)
+    assert len({row[-1] for row in singles}) == 3
+    with pytest.warns(bf.BlockflowWarning, match=r"uses \$seed"):
+        d.run(seed=1)
+
+
 def test_params_of_the_file(tmp_path):
     (tmp_path / "d.yaml").write_text(FILE)
     d = bf.load(tmp_path / "d.yaml")
