@@ -2,7 +2,7 @@
 
 from pathlib import Path as _Path
 
-from blockflow.diagram import Diagram, load, sweep
+from blockflow.diagram import Diagram, load
 from blockflow.errors import (
     BlockflowError,
     BlockflowWarning,
@@ -19,6 +19,7 @@ from blockflow.runtime.linearize import LinearModel, linearize
 from blockflow.runtime.result import Result
 from blockflow.runtime.simulation import Simulation
 from blockflow.runtime.snapshot import Snapshot
+from blockflow.runtime.sweep import sweep
 from blockflow.runtime.sweep_result import SweepResult
 from blockflow.runtime.trim import Equilibrium, trim
 from blockflow.symbolic.delay_line import DelayLine

@@ -12,9 +12,9 @@ from blockflow.model.block import Block
 from blockflow.model.structure import Part, Structure
 from blockflow.runtime.result import Result
 from blockflow.runtime.simulation import Simulation
+from blockflow.runtime.sweep_runs import differences
 
 if TYPE_CHECKING:
-    from blockflow.runtime.sweep_result import SweepResult
     from blockflow.view.drawing import Drawing
 
 
@@ -24,9 +24,6 @@ class Diagram(Structure):
     `dt` is the base tick; it may be left out where the blocks' periods settle it. `solver_step`
     is the RK4 step of the continuous blocks: it divides `dt`, and is `dt` by default.
     """
-
-    # Loads the diagram's file again, with other params. None if it came from no file.
-    _reload: "_Reload | None" = None
 
     def run(
         self,
@@ -117,7 +114,7 @@ def load(
     """
     diagram = load_within(path, params, allow_native_code=allow_native_code)
     place = os.path.abspath(path) if os.path.isfile(path) else path
-    diagram._reload = _Reload(place, dict(params or {}), allow_native_code, diagram.copy())
+    diagram.load_again = _Source(place, dict(params or {}), allow_native_code, diagram.copy())
     return diagram
 
 
@@ -141,59 +138,19 @@ def load_within(
     )
 
 
-def sweep(
-    diagram: Diagram,
-    over: Mapping[str, Any],
-    steps: int | None = None,
-    stop: float | None = None,
-    grid: bool = False,
-    reduce: str | None = None,
-    client: Any = None,
-    *,
-    inputs: Mapping[str, Any] | None = None,
-    record: str | Iterable[str] = (),
-    threads: int | None = None,
-    progress: bool | None = None,
-) -> "SweepResult":
-    """Many runs from one compilation, each equal to its single simulation.
+class _Source(NamedTuple):
+    """How a diagram was loaded, so that a sweep can load it with other params."""
 
-    `over` gives lists of values for block parameters ("pi.kp"), for "seed", or for params of the
-    diagram's file. The lists are read side by side, or with `grid`, in every combination.
-    `reduce` is "last", "mean", "rms", "min" or "max". `client` is a Dask client; without one, the
-    runs go to `threads` threads, one for each core by default.
-    """
-    from blockflow.runtime.sweep import run_sweep
-    from blockflow.runtime.sweep_runs import differences
-
-    def reload(params: Mapping[str, Any]) -> Structure:
-        source = diagram._reload
-        if source is None or differences(source.as_loaded, diagram) != []:
-            why = "comes from no file" if source is None else "was edited since it was loaded"
-            raise DiagramError(
-                f"To sweep '{next(iter(params))}', the diagram's file must be loaded again, but the "
-                f"diagram {why}. Name a block's parameter, as in 'pi.kp'."
-            )
-        allowed = source.allow_native_code
-        return load_within(source.path, {**source.params, **params}, allow_native_code=allowed)
-
-    return run_sweep(
-        diagram,
-        over,
-        reload,
-        steps=steps,
-        stop=stop,
-        grid=grid,
-        reduce=reduce,
-        client=client,
-        inputs=inputs,
-        record=record,
-        threads=threads,
-        progress=progress,
-    )
-
-
-class _Reload(NamedTuple):
     path: PathLike
     params: Mapping[str, Any]
     allow_native_code: bool
     as_loaded: Structure
+
+    def __call__(self, diagram: Structure, params: Mapping[str, Any]) -> Structure:
+        if differences(self.as_loaded, diagram) != []:
+            raise DiagramError(
+                f"To sweep '{next(iter(params))}' the file is loaded again, but the diagram was "
+                "edited since it was loaded. Name a block's parameter, as in 'pi.kp'."
+            )
+        allowed = self.allow_native_code
+        return load_within(self.path, {**self.params, **params}, allow_native_code=allowed)

@@ -2,7 +2,9 @@
 
 import argparse
 import re
+from collections.abc import Mapping
 from contextlib import ExitStack
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +17,8 @@ from blockflow.errors import BlockflowError, DiagramError, Interrupted, import_e
 from blockflow.files.diagram_reader import parse_value
 from blockflow.files.results import check_result_path
 from blockflow.limits import MAX_RUNS
-from blockflow.runtime.sweep import run_sweep
+from blockflow.model.structure import Structure
+from blockflow.runtime.sweep import sweep
 from blockflow.runtime.sweep_batches import REDUCTIONS
 from blockflow.runtime.sweep_result import SweepResult
 from blockflow.view.figures import check_figure_path
@@ -62,15 +65,15 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.plot:
         check_figure_path(arguments.plot)
     diagram = load_diagram(arguments)
+    diagram.load_again = partial(_load_with, arguments)
     inputs = read_inputs(arguments, diagram, overview(diagram).dt) if diagram.inputs else None
     printing = not arguments.out and not arguments.plot
     with ExitStack() as stack:
         client = arguments.scheduler and stack.enter_context(_connect(arguments.scheduler))
         try:
-            result = run_sweep(
+            result = sweep(
                 diagram,
                 over,
-                lambda params: load_diagram(arguments, params),
                 steps=arguments.steps,
                 stop=arguments.stop,
                 grid=arguments.grid,
@@ -92,6 +95,11 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.plot:
         result.plot(arguments.signal, path=arguments.plot)
     return int(bool(result.failures))
+
+
+def _load_with(arguments: argparse.Namespace, _: Structure, params: Mapping[str, Any]) -> Structure:
+    """The file with other params, and with the user's swaps and settings made again."""
+    return load_diagram(arguments, params)
 
 
 def _values(text: str) -> list[Any]:

@@ -1,7 +1,7 @@
 """The plain structure of a diagram: named blocks, and wires as the user wrote them."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any, Literal, Self, TypeAlias
@@ -96,6 +96,8 @@ class Structure:
         self.has_seed_built_in = False
         # The values of a diagram file's `params`, which a file that is swapped in may inherit.
         self.params: Mapping[str, Any] = {}
+        # Gives this diagram anew from its file, with other values for those params.
+        self.load_again: Callable[[Structure, Mapping[str, Any]], Structure] | None = None
         self.blocks: dict[str, Part] = {}
         self.inputs: dict[str, int | None] = {}
         self.outputs: dict[str, Wire] = {}

@@ -34,7 +34,7 @@ from blockflow.runtime.running import count_ticks
 from blockflow.runtime.simulation import as_names, as_structure
 from blockflow.runtime.sweep_batches import REDUCTIONS, Job, Outcome, Task, Worker, run_remotely
 from blockflow.runtime.sweep_result import SweepResult
-from blockflow.runtime.sweep_runs import Case, Group, Grouping, Reload, choices_of, listed_values
+from blockflow.runtime.sweep_runs import Case, Group, Grouping, choices_of, listed_values
 
 # A whole number of vectors on any processor, and small enough to keep all workers busy.
 BATCH = 32
@@ -44,21 +44,27 @@ _WIDTHS_DIFFER = "The runs differ in the widths of their signals. Sweep them apa
 Batch = tuple[Worker, list[Case]]
 
 
-def run_sweep(
+def sweep(
     diagram: Structure,
     over: Mapping[str, Any],
-    reload: Reload,
-    *,
     steps: int | None = None,
     stop: float | None = None,
     grid: bool = False,
     reduce: str | None = None,
     client: Any = None,
+    *,
     inputs: Mapping[str, Any] | None = None,
     record: str | Iterable[str] = (),
     threads: int | None = None,
     progress: bool | None = None,
 ) -> SweepResult:
+    """Many runs from one compilation, each equal to its single simulation.
+
+    `over` gives lists of values for block parameters ("pi.kp"), for "seed", or for params of the
+    diagram's file. The lists are read side by side, or with `grid`, in every combination.
+    `reduce` is "last", "mean", "rms", "min" or "max". `client` is a Dask client; without one, the
+    runs go to `threads` threads, one for each core by default.
+    """
     if reduce is not None and reduce not in REDUCTIONS:
         raise DiagramError(f"reduce cannot be {reduce!r}. {suggest(reduce, REDUCTIONS)}")
     if threads is not None and as_whole("threads", threads) < 1:
@@ -68,7 +74,7 @@ def run_sweep(
     asked = widths_asked_of_inputs(flatten(base)) if base.inputs else {}
     known = {name: width or asked.get(name) for name, width in base.inputs.items()}
     feed = Feed(inputs, known, series=True)
-    grouping = Grouping(base, values, choices, reload, Hints(feed.widths))
+    grouping = Grouping(base, values, choices, Hints(feed.widths))
     failures = {number: str(error) for number, error in grouping.failures.items()}
 
     warned: set[str] = set()
@@ -129,7 +135,7 @@ def run_sweep(
         message = (
             f"{len(failures):,} of {len(choices):,} runs failed. Run {first}: {failures[first]}"
         )
-        warnings.warn(message, BlockflowWarning, stacklevel=3)
+        warnings.warn(message, BlockflowWarning, stacklevel=2)
     return result()
 
 

@@ -3,7 +3,7 @@
 import itertools
 import math
 import uuid
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -27,8 +27,6 @@ from blockflow.runtime.settings import (
 )
 
 SEED = "seed"
-# Loads the diagram again with other values for its file's params.
-Reload = Callable[[Mapping[str, Any]], Structure]
 
 
 class Case(NamedTuple):
@@ -112,7 +110,6 @@ class Grouping:
         base: Structure,
         values: Mapping[str, list[Any]],
         choices: list[tuple[int, ...]],
-        reload: Reload,
         hints: Hints,
     ) -> None:
         self.values, self.hints = values, hints
@@ -132,7 +129,7 @@ class Grouping:
                         f"'{path}' has no parameter '{parameter}'. {suggest(parameter, known)}"
                     )
                 self._by_block.setdefault(path, {})[parameter] = position
-        self._variants = self._load_variants(base, choices, reload)
+        self._variants = self._load_variants(base, choices)
         for number, choice in enumerate(choices):
             try:
                 self._place(number, choice)
@@ -166,18 +163,23 @@ class Grouping:
         group.cases.append(Case(number, seed, settings, blocks))
 
     def _load_variants(
-        self, base: Structure, choices: list[tuple[int, ...]], reload: Reload
+        self, base: Structure, choices: list[tuple[int, ...]]
     ) -> dict[tuple[int, ...], tuple[Structure, Settings] | BlockflowError]:
         """A file's params become settings of the first variant, where only arguments differ."""
         if not self._in_file:
             return {(): (base, {})}
         columns = [list(self.values.items())[position] for position in self._in_file]
         variants: dict[tuple[int, ...], tuple[Structure, Settings] | BlockflowError] = {}
+        if (load_again := base.load_again) is None:
+            raise DiagramError(
+                f"'{columns[0][0]}' could only be a param of a file, and the diagram comes from no "
+                "file. Name a block's parameter, as in 'pi.kp'."
+            )
         loaded = {}
         for key in dict.fromkeys(tuple(choice[i] for i in self._in_file) for choice in choices):
             try:
-                loaded[key] = reload(
-                    {n: listed[i] for (n, listed), i in zip(columns, key, strict=True)}
+                loaded[key] = load_again(
+                    base, {n: listed[i] for (n, listed), i in zip(columns, key, strict=True)}
                 )
             except BlockflowError as error:
                 variants[key] = error
