@@ -19,8 +19,8 @@ from blockflow.runtime.linearize import LinearModel, linearize
 from blockflow.runtime.result import Result
 from blockflow.runtime.simulation import Simulation
 from blockflow.runtime.snapshot import Snapshot
-from blockflow.runtime.sweep import sweep
-from blockflow.runtime.sweep_result import SweepResult
+from blockflow.runtime.sweeps.result import SweepResult
+from blockflow.runtime.sweeps.sweep import sweep
 from blockflow.runtime.trim import Equilibrium, trim
 from blockflow.symbolic.delay_line import DelayLine
 from blockflow.view.scope import Scope

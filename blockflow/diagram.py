@@ -2,8 +2,9 @@
 
 import os
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 from blockflow.atomic import PathLike
 from blockflow.errors import DiagramError
@@ -12,7 +13,7 @@ from blockflow.model.block import Block
 from blockflow.model.structure import Part, Structure
 from blockflow.runtime.result import Result
 from blockflow.runtime.simulation import Simulation
-from blockflow.runtime.sweep_runs import differences
+from blockflow.runtime.sweeps.cases import differences
 
 if TYPE_CHECKING:
     from blockflow.view.drawing import Drawing
@@ -138,7 +139,8 @@ def load_within(
     )
 
 
-class _Source(NamedTuple):
+@dataclass(frozen=True)
+class _Source:
     """How a diagram was loaded, so that a sweep can load it with other params."""
 
     path: PathLike

@@ -18,9 +18,9 @@ from blockflow.files.diagram_reader import parse_value
 from blockflow.files.results import check_result_path
 from blockflow.limits import MAX_RUNS
 from blockflow.model.structure import Structure
-from blockflow.runtime.sweep import sweep
-from blockflow.runtime.sweep_batches import REDUCTIONS
-from blockflow.runtime.sweep_result import SweepResult
+from blockflow.runtime.sweeps.collecting import REDUCTIONS
+from blockflow.runtime.sweeps.result import SweepResult
+from blockflow.runtime.sweeps.sweep import sweep
 from blockflow.view.figures import check_figure_path
 
 ROWS_SHOWN = 40

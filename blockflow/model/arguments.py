@@ -66,6 +66,8 @@ def convert(name: str, value: Any, annotation: Any) -> Any:
 
 def as_numbers(name: str, value: Any) -> Any:
     """A float, or a read-only copy as a float array. Infinity is allowed, as a limit."""
+    if type(value) is float and value == value:  # the common case, ten times quicker
+        return value
     try:
         array = np.asarray(value)
         if array.dtype.kind == "O" and all(isinstance(x, numbers.Real) for x in array.flat):

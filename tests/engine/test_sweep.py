@@ -13,7 +13,7 @@ from blockflow import blocks as b
 from blockflow.backends.native import Code
 from blockflow.cli import main
 from blockflow.model.block import with_arguments
-from blockflow.runtime import sweep_batches
+from blockflow.runtime.sweeps import worker
 
 FILE = """
 blockflow: 1
@@ -119,7 +119,7 @@ def test_results_do_not_depend_on_lanes_or_threads(monkeypatch):
     del d.outputs["y"]
 
     def run(lanes, threads):
-        monkeypatch.setattr(sweep_batches, "preferred_lanes", lambda: lanes)
+        monkeypatch.setattr(worker, "preferred_lanes", lambda: lanes)
         return bf.sweep(d, {"seed": range(65)}, steps=3000, reduce="rms", threads=threads)["u"]
 
     assert_array_equal(run(32, 1), run(4, 3))

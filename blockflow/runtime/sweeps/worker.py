@@ -1,9 +1,7 @@
 """Runs a batch of a sweep: in the lanes of one program, or one by one if it calls Python."""
 
 import threading
-from collections import OrderedDict
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -19,15 +17,12 @@ from blockflow.runtime.engine import recorded_outlets, recorded_widths
 from blockflow.runtime.inputs import Feed
 from blockflow.runtime.pacing import Chunks
 from blockflow.runtime.recording import Recording
-from blockflow.runtime.result import widening
 from blockflow.runtime.running import Run
 from blockflow.runtime.session import Session
-from blockflow.runtime.sweep_runs import Case, Recipe
+from blockflow.runtime.sweeps.cases import Case, Recipe
+from blockflow.runtime.sweeps.collecting import Collector, Outcome
 
-REDUCTIONS = ("last", "mean", "rms", "min", "max")
 MAX_LANE_BYTES = 2**28
-# Sums are formed over blocks of this many ticks, however the time is cut into chunks.
-SUM_BLOCK = 256
 
 
 @dataclass
@@ -42,75 +37,8 @@ class Job:
     reduce: str | None
 
 
-@dataclass
-class Outcome:
-    """`values` is (runs, columns, ticks), or (runs, columns) where it is reduced."""
-
-    numbers: list[int]
-    widths: dict[str, int]
-    values: Array
-    lengths: list[int]
-    failures: dict[int, str]
-
-
 class Cancelled(Exception):
     pass
-
-
-class _Collector:
-    """Takes rows of shape (ticks, columns, runs), each run's only up to its length."""
-
-    def __init__(self, job: Job, widths: dict[str, int], runs: int) -> None:
-        self.reduce, self.widths, self.done = job.reduce, widths, 0
-        columns = sum(widths.values())
-        start = {None: np.nan, "last": np.nan, "min": np.inf, "max": -np.inf}.get(job.reduce, 0.0)
-        self.values = np.full((columns, runs) if job.reduce else (runs, columns, job.count), start)
-        self.pending = np.zeros((columns, runs))
-
-    def follow(self, widths: dict[str, int]) -> None:
-        """A block that runs in Python shows its width only at its first sample."""
-        if widths != self.widths:
-            columns = widening(self.widths, widths)
-            self.values = self.values.take(columns, axis=0 if self.reduce else 1)
-            self.widths, self.pending = widths, self.pending[columns]
-
-    def take(self, rows: Array, lengths: Any) -> None:
-        start, self.done = self.done, self.done + len(rows)
-        valid = np.arange(start, self.done)[:, None, None] < lengths
-        if self.reduce == "last":
-            for run in np.flatnonzero(lengths > start):
-                self.values[:, run] = rows[min(lengths[run], self.done) - 1 - start, :, run]
-            return
-        if not valid[-1].all():
-            neutral = {None: np.nan, "min": np.inf, "max": -np.inf}.get(self.reduce, 0.0)
-            rows = np.where(valid, rows, neutral)
-        if self.reduce is None:
-            self.values[:, :, start : self.done] = rows.T
-        elif self.reduce in ("min", "max"):
-            pick = np.minimum if self.reduce == "min" else np.maximum
-            self.values = pick(self.values, pick.reduce(rows))
-        else:
-            with np.errstate(over="ignore"):
-                self._add(np.square(rows) if self.reduce == "rms" else np.array(rows), start)
-
-    def _add(self, terms: Array, start: int) -> None:
-        while len(terms):
-            block, terms = np.split(terms, [SUM_BLOCK - start % SUM_BLOCK])
-            block[0] += self.pending
-            # NumPy adds whole rows in order, but a single column in an order of its own.
-            self.pending = block.sum(axis=0) if block[0].size > 1 else block.cumsum(axis=0)[-1]
-            start += len(block)
-            if start % SUM_BLOCK == 0:
-                self.values, self.pending = self.values + self.pending, np.zeros_like(self.pending)
-
-    def outcome(self, cases: list[Case], lengths: Any, failures: dict[int, str]) -> Outcome:
-        numbers, values = [case.number for case in cases], self.values
-        if self.reduce in ("mean", "rms"):
-            values = (values + self.pending) / np.maximum(lengths, 1)
-        if self.reduce:
-            sound = (lengths > 0) & [number not in failures for number in numbers]
-            values = np.where(sound, np.sqrt(values) if self.reduce == "rms" else values, np.nan).T
-        return Outcome(numbers, self.widths, values, lengths.tolist(), failures)
 
 
 class Worker:
@@ -168,17 +96,14 @@ class Worker:
                     )
         status, ticks = memory[layout.offsets[code.status]], memory[layout.offsets[layout.ticks]]
         status[runs:] = ir.STOPPED
-        collector, chunks = (
-            _Collector(job, recorded_widths(plan, job.record), runs),
-            Chunks(1.0, None),
-        )
+        collector = Collector(job.reduce, job.count, recorded_widths(plan, job.record), runs)
+        chunks = Chunks(1.0, None)
         input_widths = {name: region.size for name, region in storage.inputs.items()}
+        # Overstated, so that a chunk is still in the cache when it is reduced.
+        row_cost = 16 * code.lanes * layout.outputs + layout.inputs
         while (done := collector.done) < job.count and not status.all():
             _check(cancelled)
-            size = min(
-                chunks.next(done, 16 * code.lanes * layout.outputs + layout.inputs),
-                job.count - done,
-            )
+            size = min(chunks.next(done, row_cost), job.count - done)
             rows = np.empty((size, layout.outputs, code.lanes))
             machine.run(size, job.feed.rows(done, size, input_widths), rows)
             collector.take(rows[:, :, :runs], ticks[:runs].astype(int))
@@ -194,7 +119,7 @@ class Worker:
         job, failures = self.job, {}
         with self._lock:
             session = self._started(case)
-            collector = _Collector(job, session.engine.widths, 1)
+            collector = Collector(job.reduce, job.count, session.engine.widths, 1)
             try:
                 while (done := collector.done) < job.count:
                     _check(cancelled)
@@ -220,7 +145,7 @@ class Worker:
         self._session.reset()
         return self._session
 
-    def _advance(self, session: Session, collector: _Collector, size: int) -> bool:
+    def _advance(self, session: Session, collector: Collector, size: int) -> bool:
         feed = self.job.feed.from_row(collector.done)
         session.prepare(feed)
         recording = Recording(session.engine, size, 1, None, None)
@@ -237,23 +162,3 @@ class Worker:
 def _check(cancelled: threading.Event | None) -> None:
     if cancelled and cancelled.is_set():
         raise Cancelled
-
-
-class Task:
-    """A plain object, which Dask sends as it is and does not search for futures."""
-
-    def __init__(self, job: Job, cases: list[Case]) -> None:
-        self.job, self.cases = job, cases
-
-
-_workers: OrderedDict[str, Worker] = OrderedDict()
-_workers_lock = threading.Lock()
-
-
-def run_remotely(task: Task) -> list[Outcome]:
-    """The task for Dask. A process keeps its last few programs, so it compiles each once."""
-    with _workers_lock:
-        worker = _workers.setdefault(task.job.recipe.token, Worker(task.job))
-        while len(_workers) > 8:
-            _workers.popitem(last=False)
-    return worker.run(task.cases)

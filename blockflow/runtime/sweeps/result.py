@@ -1,6 +1,6 @@
 """The runs of a sweep."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +10,7 @@ from blockflow.atomic import PathLike
 from blockflow.compiler.state import Array
 from blockflow.errors import DataError
 from blockflow.runtime.result import signal_named
+from blockflow.runtime.sweeps.collecting import Gathering
 
 
 class SweepResult:
@@ -17,7 +18,7 @@ class SweepResult:
 
     `values` has each swept name's value in each run. `failures` gives the reason for each run that
     failed, by its number. A run that failed or stopped early has `lengths[run]` rows and then NaN;
-    a failed run reduces to NaN.
+    a failed run reduces to NaN. `shape` has the lengths of a grid's axes, to reshape the runs by.
     """
 
     def __init__(
@@ -25,16 +26,14 @@ class SweepResult:
         name: str,
         dt: float,
         count: int,
-        signals: Mapping[str, Array],
-        values: Mapping[str, list[Any]],
-        lengths: Any,
-        failures: Mapping[int, str],
+        runs: Gathering,
+        values: dict[str, list[Any]],
+        shape: tuple[int, ...],
         reduce: str | None,
-        grid: Mapping[str, list[Any]] | None,
     ) -> None:
-        self.name, self.dt, self.reduce = name, dt, reduce
-        self.values, self.lengths, self.failures = dict(values), lengths, dict(failures)
-        self._count, self._signals, self._grid = count, dict(signals), grid
+        self.name, self.dt, self.values, self.shape, self.reduce = name, dt, values, shape, reduce
+        self.lengths, self.failures = runs.lengths, dict(sorted(runs.failures.items()))
+        self._count, self._signals = count, runs.signals()
 
     @cached_property
     def t(self) -> Array:
@@ -43,11 +42,6 @@ class SweepResult:
     @property
     def names(self) -> tuple[str, ...]:
         return tuple(self._signals)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """The lengths of a grid's axes, to reshape the runs by; else the number of runs."""
-        return tuple(map(len, self._grid.values())) if self._grid else (len(self),)
 
     def __getitem__(self, name: str) -> Array:
         return signal_named(self._signals, name)
