@@ -1,5 +1,6 @@
 """Checks of arguments that many blocks share."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,8 @@ def check_vectors(block: Block, *names: str, infinite: tuple[str, ...] = ()) -> 
     """
     lengths = {}
     for name in (*names, *infinite):
-        if (value := getattr(block, name)) is None:
+        value = getattr(block, name)
+        if value is None or (isinstance(value, float) and math.isfinite(value)):
             continue
         if np.ndim(value) > 1 or np.size(value) == 0:
             raise DiagramError(f"{name} must be a number or a flat list, not {_shown(value)}")

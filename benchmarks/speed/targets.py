@@ -102,7 +102,7 @@ def step(figures):
 
 
 def sweep(figures):
-    amplitudes, ticks, sampled = np.linspace(0.05, 0.3, 4096), 40, 64
+    amplitudes, ticks, sampled = np.linspace(0.05, 0.3, 4096), 100, 64
     diagram = ours.bilinear_diagram()
 
     def swept(threads):

@@ -45,14 +45,16 @@ def resolve_annotations(cls: type) -> dict[str, Any]:
 
 def convert(name: str, value: Any, annotation: Any) -> Any:
     """`value` as its annotation asks. Annotations of other kinds leave it as it is."""
+    if annotation is Numbers or (annotation is float and value is not None):
+        return as_numbers(name, value)
     origin, members = typing.get_origin(annotation), typing.get_args(annotation)
     if origin in (typing.Union, types.UnionType) and annotation != ArrayLike:
         kinds = [member for member in members if member is not type(None)]
         if len(kinds) > 1 or value is None:
             return value
         return convert(name, value, kinds[0])
-    if annotation in (float, Numbers, ArrayLike) or np.ndarray in (annotation, origin):
-        return value if value is None and annotation is not Numbers else as_numbers(name, value)
+    if annotation in (float, ArrayLike) or np.ndarray in (annotation, origin):
+        return value if value is None else as_numbers(name, value)
     if annotation is int:
         return as_whole(name, value)
     if origin is Literal and not (isinstance(value, str | int) and value in members):

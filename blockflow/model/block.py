@@ -159,8 +159,12 @@ class Block(Immutable):
 
 def arguments_of(block: Block) -> dict[str, Any]:
     """The constructor's arguments that would make this block again."""
-    fields = dataclasses.fields(cast(Any, block))
-    return {field.name: getattr(block, field.name) for field in fields if field.init}
+    return {name: getattr(block, name) for name in _argument_names(cast(Any, type(block)))}
+
+
+@functools.lru_cache(maxsize=512)
+def _argument_names(cls: Any) -> tuple[str, ...]:
+    return tuple(field.name for field in dataclasses.fields(cls) if field.init)
 
 
 def with_arguments(block: Block, changes: Mapping[str, Any]) -> Block:
