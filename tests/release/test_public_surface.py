@@ -5,6 +5,7 @@ import dataclasses
 import inspect
 import subprocess
 import sys
+from importlib import resources
 from pathlib import Path
 
 import blockflow
@@ -58,8 +59,24 @@ def command_surface():
                     yield f"blockflow {command} {word}{choices}"
 
 
+def attribute_surface():
+    """What only an instance shows."""
+    d = blockflow.load("example1")
+    instances = (
+        d.run(steps=1, backend="python"),
+        blockflow.sweep(d, {"seed": [0]}, steps=1),
+        blockflow.Simulation(d, "python").overview,
+        blockflow.volterra.excitation(range(9), 1),
+    )
+    for instance in instances:
+        names = sorted(name for name in dir(instance) if not name.startswith("_"))
+        yield f"{type(instance).__name__} has {', '.join(names)}"
+
+
 def surface():
-    return [*python_surface(), *command_surface()]
+    files = resources.files("blockflow.diagrams").iterdir()
+    shipped = sorted(f"diagram {file.name}" for file in files if file.name.endswith(".yaml"))
+    return [*python_surface(), *attribute_surface(), *shipped, *command_surface()]
 
 
 def test_the_public_surface_is_the_pinned_one():
