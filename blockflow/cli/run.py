@@ -6,13 +6,13 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
-from blockflow.runtime.condition import Condition, signals_of
 from blockflow.cli.input_data import add_input_arguments, read_inputs
 from blockflow.cli.options import add_diagram_arguments, add_simulation_arguments, load_diagram
 from blockflow.cli.run_outputs import Outputs, add_output_arguments
 from blockflow.cli.terminal import tell
 from blockflow.diagram import Diagram
 from blockflow.errors import BlockflowError, DataError, Interrupted, SimulationError
+from blockflow.runtime.condition import Condition, signals_of
 from blockflow.runtime.engine import EVERYTHING
 from blockflow.runtime.result import Result
 from blockflow.runtime.simulation import Simulation

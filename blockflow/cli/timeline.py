@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from blockflow.runtime.condition import Condition, signals_of
 from blockflow.cli.terminal import tell
 from blockflow.compiler.flatten import flatten
 from blockflow.diagram import Diagram
 from blockflow.errors import DataError, DiagramError, suggest
+from blockflow.runtime.condition import Condition, signals_of
 from blockflow.runtime.engine import recorded_outlets
 from blockflow.runtime.pacing import Progress
 from blockflow.runtime.result import Result
