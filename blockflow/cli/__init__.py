@@ -6,9 +6,11 @@ returns an exit status or None. Its docstring opens its help. It is imported onl
 
 import argparse
 import importlib
+import re
 import sys
 import traceback
 from collections.abc import Sequence
+from typing import Any
 
 from blockflow.cli import terminal
 from blockflow.errors import BlockflowError, SimulationError
@@ -67,7 +69,7 @@ def _dispatch(words: list[str], arguments: argparse.Namespace) -> int:
 
 
 def _parser(chosen: str | None) -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+    parser = _Parser(
         prog="blockflow",
         description="Simulate block diagrams, and design controllers from recorded data.",
         epilog="'blockflow COMMAND --help' describes a command. Start with 'blockflow demo'.",
@@ -95,6 +97,13 @@ def _add_debug(parser: argparse.ArgumentParser) -> None:
         default=argparse.SUPPRESS,
         help="show the traceback of an error",
     )
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        # Left to itself, argparse takes -1e-3 and -inf for flags. It has no public setting.
+        self._negative_number_matcher = re.compile(r"-(\.?\d|inf$)")
 
 
 class _ShowVersion(argparse.Action):

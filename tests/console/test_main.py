@@ -123,3 +123,9 @@ def test_ctrl_c_keeps_the_rows_so_far(command, folder, monkeypatch):
     assert 5 <= len(y) < 10**6
     assert f"Wrote {len(y):,} rows" in done.err
     np.testing.assert_allclose(y, 1 - 0.8 ** np.arange(len(y)))
+
+
+@pytest.mark.parametrize("low", ["-1e-3", "-.5E2", "-2.", "-3"])
+def test_a_negative_number_is_not_taken_for_a_flag(command, low):
+    done = command(f"excite --range {low} 1 --samples 50")
+    assert min(float(row.split(",")[1]) for row in done.out.split()[1:]) == float(low)
