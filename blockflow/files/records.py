@@ -68,6 +68,11 @@ def read_records(
         resample = pairs[0][1].columns.dt or pairs[0][1].columns.sampling.usual or 1.0
     records, sample_times = Records(), {}
     for u, y in pairs:
+        if u.columns.find(u.name)[0] is y.columns.find(y.name)[0]:
+            raise DataError(
+                f"{u.columns.file}: the input '{u.name}' and the output '{y.name}' are the same "
+                "column. Name two different ones."
+            )
         for signal in (u, y):
             records.notes += _notes(signal)
         segments, dt = _resampled(u, y, resample) if resample else _as_sampled(u, y)

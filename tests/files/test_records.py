@@ -121,3 +121,9 @@ def test_several_records_share_a_sample_time(log):
     assert len(read_records(files[:2], "u", "y").segments) == 2
     with pytest.raises(DataError, match="differ in sample time"):
         read_records(files, "u", "y")
+
+
+@pytest.mark.parametrize("output", ["u", "U", 1])
+def test_one_column_cannot_be_both_input_and_output(log, output):
+    with pytest.raises(DataError, match="the same column"):
+        read_records(log("a.csv", u=[3, 1, 2], y=[4, 6, 5]), "u", output)

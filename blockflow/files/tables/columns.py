@@ -45,10 +45,11 @@ class Columns:
         """One column, or those of a vector."""
         found, columns = self.matches(name), self.source.columns
         if not found and (name.isdigit() or not self.source.named):
-            header = "" if self.source.named else "no header, so "
+            header = (
+                "It has columns" if self.source.named else "It has no header, so its columns are"
+            )
             raise DataError(
-                f"{self.file} has no column '{name}'. "
-                f"It has {header}columns numbered 1 to {len(columns)}."
+                f"{self.file} has no column '{name}'. {header} numbered 1 to {len(columns)}."
             )
         if not found:
             hint = suggest(name, (column.name for column in columns))
