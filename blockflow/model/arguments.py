@@ -66,12 +66,19 @@ def convert(name: str, value: Any, annotation: Any) -> Any:
     return value
 
 
+def as_array(value: Any) -> NDArray[Any]:
+    """Masked entries become NaN, where `np.asarray` would bring back what they hide."""
+    if isinstance(value, np.ndarray) and hasattr(value, "mask") and value.dtype.kind in "biuf":
+        return np.where(value.mask, np.nan, value)
+    return np.asarray(value)
+
+
 def as_numbers(name: str, value: Any) -> Any:
     """A float, or a read-only copy as a float array. Infinity is allowed, as a limit."""
     if type(value) is float and value == value:  # the common case, ten times quicker
         return value
     try:
-        array = np.asarray(value)
+        array = as_array(value)
         if array.dtype.kind == "O" and all(isinstance(x, numbers.Real) for x in array.flat):
             array = array.astype(float)
     except (ValueError, OverflowError):

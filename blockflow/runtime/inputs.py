@@ -9,7 +9,7 @@ import numpy as np
 from blockflow.compiler.state import Array
 from blockflow.errors import DataError, suggest
 from blockflow.limits import MAX_WIDTH
-from blockflow.model.arguments import shown
+from blockflow.model.arguments import as_array, shown
 
 
 class Feed:
@@ -85,7 +85,7 @@ def by_name(what: str, given: Any) -> dict[str, Any]:
 
 def _table(name: str, value: Any, width: int | None, series: bool) -> Array:
     try:
-        array = np.asarray(value)
+        array = as_array(value)
         if array.dtype.kind not in "biufO" or value is None:
             raise TypeError
         array = array.astype(float, copy=False)

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from blockflow.errors import DataError, DiagramError
-from blockflow.model.arguments import as_numbers, shown
+from blockflow.model.arguments import as_array, as_numbers, shown
 from blockflow.volterra.kernels import Array
 
 Record: TypeAlias = tuple[Array, Array]
@@ -27,7 +27,7 @@ def finite_array(name: str, value: Any) -> Array:
 def signal(name: str, value: Any) -> Array:
     """One finite value a sample. A single column or row will do."""
     try:
-        array = np.asarray(value)
+        array = as_array(value)
         if array.dtype.kind not in "biufO":
             raise TypeError
         array = array.astype(float)

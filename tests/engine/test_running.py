@@ -99,6 +99,7 @@ def test_an_input_takes_the_width_of_its_first_value(backend):
         ({"u": 1, "v": 1}, "no input 'v'"),
         ({"u": [1, 2]}, "2 rows"),
         ({"u": [1, np.nan, 3]}, "not finite at index 1"),
+        ({"u": np.ma.masked_equal([1, -999, 3], -999)}, "not finite at index 1"),
         ({"u": "abc"}, "real numbers"),
         ({"u": [1j, 2, 3]}, "real numbers"),
         ([1, 2, 3], "map names"),

@@ -164,3 +164,10 @@ def test_warnings(u, plant, warning):
 def test_identify_refuses(change, message):
     with pytest.raises(DataError, match=message):
         identify(**{"u": white(100), "y": white(100, 1)} | change)
+
+
+def test_a_masked_sample_is_missing_and_not_its_hidden_value():
+    y = lag(FRESH)
+    y[7] = -999
+    with pytest.raises(DataError, match=r"y\[7\] is nan"):
+        identify(FRESH, np.ma.masked_equal(y, -999))
