@@ -141,8 +141,8 @@ def _advice(inputs: list[Array], terms: Terms, required: int) -> str:
     rows = sum(max(len(u) - terms.span + 1, 0) for u in inputs)
     if rows < required:
         return (
-            f"The record is too short: it gives {rows:,} equations for {required:,} unknowns. "
-            f"Record at least {required - rows:,} more samples, or shorten the memory."
+            f"The record is too short: it has {rows:,} usable samples for {required:,} unknowns. "
+            f"Record at least {required - rows:,} more, or shorten the memory."
         )
     levels = np.unique(np.concatenate(inputs))
     if len(levels) == 1:
