@@ -10,6 +10,7 @@ from blockflow.errors import BlockflowWarning, DataError
 from blockflow.limits import MAX_MODEL_DELAY, MAX_MODEL_MEMORY
 from blockflow.volterra import checks
 from blockflow.volterra.checks import Record
+from blockflow.volterra.drift import drifts
 from blockflow.volterra.evidence import fit_percent, gather, is_step_test
 from blockflow.volterra.findings import cautions
 from blockflow.volterra.model import VolterraModel, assemble
@@ -60,7 +61,13 @@ def identify(
             "The input makes only one step or a few. The plant is taken to start at rest, and no "
             "step can be held out, so the fit flatters the model. An input from excite() says more."
         )
-    model = _searched(records, fixed, step_test, u0, dt)
+    model, drifting = _searched(records, fixed, step_test, u0, dt)
+    if drifting:
+        notes.append(
+            "The output drifts, or the plant integrates its input or is too slow for the model's "
+            "memory. The steady-state gain is then wrong, and a controller from this model may be "
+            "unstable. Remove the drift; or, if the plant settles, record it for longer."
+        )
     if not step_test:
         notes += _gaps_in_excitation(model, records)
     for note in (*notes, *cautions(model)):
@@ -70,7 +77,8 @@ def identify(
 
 def _searched(
     records: list[Record], fixed: Fixed, step_test: bool, u0: float | None, dt: float | None
-) -> VolterraModel:
+) -> tuple[VolterraModel, bool]:
+    """The model, and whether the data hold something too slow for it."""
     u, y = (np.concatenate(side) for side in zip(*records, strict=True))
     u0 = float(u.mean()) if u0 is None else u0
     shift = u0 - float(u.mean())
@@ -93,7 +101,9 @@ def _searched(
         fit=fit_percent(scaled_y[chosen.rows], chosen.held_out_error),
         linear_fit=fit_percent(scaled_y[linear.rows], linear.held_out_error),
     )
-    return assemble(kernels.about(shift), evidence, delay=chosen.shape.delay, u0=u0, y0=y0, dt=dt)
+    model = assemble(kernels.about(shift), evidence, delay=chosen.shape.delay, u0=u0, y0=y0, dt=dt)
+    error = chosen.held_out_error
+    return model, drifts(scaled_u, scaled_y, starts, chosen.rows, error, model.memory)
 
 
 def _gaps_in_excitation(model: VolterraModel, records: list[Record]) -> list[str]:

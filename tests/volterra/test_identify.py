@@ -171,3 +171,12 @@ def test_a_masked_sample_is_missing_and_not_its_hidden_value():
     y[7] = -999
     with pytest.raises(DataError, match=r"y\[7\] is nan"):
         identify(FRESH, np.ma.masked_equal(y, -999))
+
+
+@pytest.mark.parametrize(
+    "y", [np.cumsum(FRESH), lag(FRESH) + np.linspace(0, 1, 600)], ids=["integrator", "drift"]
+)
+def test_an_output_that_never_settles_is_warned_of(y):
+    with pytest.warns(BlockflowWarning) as caught:
+        identify([FRESH[:50], FRESH], [y[:50], noisy(y)], order=1)
+    assert any("drifts, or the plant integrates" in str(one.message) for one in caught)
