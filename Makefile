@@ -8,7 +8,7 @@ demo: $(VENV)/.has-base
 	$(BIN)/blockflow demo --out demo
 
 test: $(VENV)/.has-test
-	$(BIN)/pytest --numprocesses auto
+	$(BIN)/pytest --numprocesses auto --dist worksteal
 
 lint: $(VENV)/.has-lint $(VENV)/.has-test
 	$(BIN)/ruff check .

@@ -7,7 +7,7 @@ import random
 import numpy as np
 import pytest
 from block_samples import DT, PICKY, SAMPLES
-from building import assert_same
+from building import assert_same, diagram
 from c_tools import replay
 
 import blockflow as bf
@@ -133,15 +133,14 @@ def test_all_ways_to_run_a_diagram_agree(seed, tmp_path):
 def test_c_agrees(first, tmp_path):
     whole = bf.Diagram("random", dt=DT, solver_step=DT / 2)
     for seed in range(first, first + 12):
-        trial, part = whole.copy(), random_diagram(random.Random(seed))
-        part.output(**{f"of_{name}": name for name in part.blocks})
-        trial.add(f"d{seed}", part)
-        trial.output(**{f"d{seed}_{port}": f"d{seed}.{port}" for port in part.outputs})
-        if len(rows_of(bf.Simulation(trial, "python"))) == STEPS:
-            whole = trial
+        name, part = f"d{seed}", random_diagram(random.Random(seed))
+        part.output(**{f"of_{block}": block for block in part.blocks})
+        if len(rows_of(bf.Simulation(diagram({name: part}), "python"))) == STEPS:
+            whole.add(name, part)
+            whole.output(**{f"{name}_{port}": f"{name}.{port}" for port in part.outputs})
     assert len(whole.blocks) >= 8
     whole.steps = STEPS
-    whole.export(tmp_path)
+    whole.export(tmp_path, parameters=())
     report = replay(tmp_path, "random")
     assert f" {STEPS} ticks match" in report
     assert float(report.split()[-1]) <= 1e-12
