@@ -12,8 +12,8 @@ from benchmarks.speed.timing import best_of, check_agreement, rounded, seconds
 
 OWN = ["by_hand", "ours", "plain"]
 PEERS = ["casadi", "drake", "jaxonomy", "pathsim", "bdsim", "control"]
-TIME_LIMIT = 180
-RUN_SECONDS = 0.5
+TIME_LIMIT = 120
+RUN_SECONDS = 0.1
 MOST_TICKS = 2 * 10**7
 
 
@@ -30,12 +30,15 @@ def measure(module_name, workload):
     with mock.patch.object(w, "CHAIN", 5):  # short, so that the input reaches its end
         check_agreement(module.NAME, build(ticks)(), getattr(plain, workload)(ticks)())
     set_up = seconds(lambda: build(2)())
-    (took,) = best_of(2, build(ticks))
+    run = build(ticks)
+    (took,) = best_of(2, run)
     for _ in range(2):  # the first estimate is mostly overhead where the run is quick
         if took < RUN_SECONDS / 2:
             ticks = min(int(ticks * RUN_SECONDS / took), MOST_TICKS)
             run = build(ticks)
             (took,) = best_of(3, run)
+    if took < 3 * RUN_SECONDS:  # many short runs are likelier to meet a quiet moment
+        took = min(took, *best_of(15, run))
     return {"name": module.NAME, "run": took / ticks / w.UNITS[workload], "set_up": set_up}
 
 

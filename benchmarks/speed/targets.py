@@ -173,4 +173,7 @@ NAMES = [measure.__name__ for measure in _ALL]
 
 def table(figures, names):
     chosen = (measure for measure in _ALL if measure.__name__ in names)
-    return [["Ratio", "Target", "Measured", "", ""], *(row for m in chosen for row in m(figures))]
+    return [
+        ["Ratio", "Target", "Measured", "Verdict", "From"],
+        *(row for m in chosen for row in m(figures)),
+    ]
