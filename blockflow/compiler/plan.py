@@ -128,18 +128,14 @@ class Plan:
     @cached_property
     def unsettled(self) -> set[Leaf]:
         """The blocks whose traces do not fit the signals that they are given."""
-        return (
-            {
-                leaf
-                for leaf, template in self.templates.items()
-                if template.mismatch
-                or leaf in self.doubts
-                or template.widths
-                != tuple(self.widths[source] for source in leaf.sources if source)
-            }
-            if self.doubts
-            else set()
-        )
+
+        def fits(leaf: Leaf) -> bool:
+            template, given = self.templates[leaf], map(self.widths.get, filter(None, leaf.sources))
+            return not template.mismatch and template.widths == tuple(given)
+
+        if not self.doubts:
+            return set()
+        return {*self.doubts, *(leaf for leaf in self.templates if not fits(leaf))}
 
     def moving(self, scope: Scope) -> set[Element]:
         """The signals that change while the continuous blocks of a scope are integrated."""

@@ -75,7 +75,8 @@ class PrintedProgram:
         if types.lanes == 1:
             self._count(printer, f.let(f"sitofp i64 {f.load('i64', done)} to double"))
         ticks = f.let(f"shl i64 {f.load('i64', done)}, {STATUS_BITS}")
-        f.do(f"ret i64 {f.let(f'or i64 {ticks}, ' + f.load('i64', printer.outcome))}")
+        outcome = f.let(f"or i64 {ticks}, {f.load('i64', printer.outcome)}")
+        f.do(f"ret i64 {outcome}")
 
     def _one_tick(self, printer: Printer) -> None:
         types, layout = self.module.types, self.layout
@@ -106,9 +107,8 @@ class PrintedProgram:
             self._count(printer, one)
         printer.fail(printer.op("ne", printer.load(module.stopping), types.number(0.0)), ir.STOPPED)
         if types.lanes > 1:
-            printer.leave(
-                printer.f.let(f"xor i1 {printer.f.any(types, printer.alive())}, true"), "0"
-            )
+            all_ended = printer.f.let(f"xor i1 {printer.f.any(types, printer.alive())}, true")
+            printer.leave(all_ended, str(ir.OK))
 
     def _count(self, printer: Printer, ticks: str) -> None:
         counter = self.layout.ticks
