@@ -53,7 +53,7 @@ def run(arguments: argparse.Namespace) -> None:
             arguments.preview,
             arguments.initial,
         )
-    notes = [*cautions(model), *(str(warning.message) for warning in caught)]
+    notes = list(dict.fromkeys([*cautions(model), *(str(warning.message) for warning in caught)]))
     for note in notes:
         tell(f"warning: {note}")
     loop = trial_loop(model, controller, tuning, arguments.preview or 0)

@@ -19,6 +19,7 @@ from blockflow.errors import BlockflowWarning, DataError
 from blockflow.limits import MAX_MODEL_DELAY
 from blockflow.model.arguments import shown
 from blockflow.volterra import checks
+from blockflow.volterra.findings import dangers
 from blockflow.volterra.model import VolterraModel
 from blockflow.volterra.tuning import Tuning, tune
 
@@ -75,6 +76,8 @@ def design_with_tuning(
     samples = None if filter_time is None else checks.number("filter_time", filter_time, 0) / dt
     preview = None if preview is None else checks.whole("preview", preview, 0, MAX_MODEL_DELAY)
     tuning = tune(model, lower, upper, step, initial)
+    for note in (*dangers(model), *_excess_notes(model, tuning, samples)):
+        warnings.warn(note, BlockflowWarning, stacklevel=3)
     if samples is not None:
         tuning = replace(tuning, filter_samples=samples)
     _warn_of_limits(model, tuning, lower, upper)
@@ -122,6 +125,32 @@ def _lead(tuning: Tuning, preview: int | None) -> ReferenceLead:
         return ReferenceLead(tuning.lead)
     delay = max(math.ceil(preview - tuning.lag), 0)
     return ReferenceLead(min(tuning.lag - preview + delay, tuning.lead), delay)
+
+
+def _excess_notes(model: VolterraModel, default: Tuning, samples: float | None) -> list[str]:
+    """`samples` is the filter time that the user has asked for, if any."""
+    # The slack lets the user type in the rounded time that the note gives.
+    if not (excess := default.excess) or (samples or 0) > 0.99 * default.filter_samples:
+        return []
+    time = f"{default.filter_samples * (model.dt or 1):.4g} {'s' if model.dt else 'samples'}"
+    if excess.inputs:
+        cause = (
+            f"Between inputs of {excess.inputs[0]:.4g} and {excess.inputs[1]:.4g}, the plant's "
+            f"gain may be {excess.ratio:.1f} times the model's, which cannot follow its curve."
+        )
+        cure = "set limits that leave those inputs out, or record a narrower range"
+    else:
+        cause = (
+            "The model's misfit is so large that the plant's gain may in places be "
+            f"{excess.ratio:.1f} times the model's."
+        )
+        cure = "record a narrower range, or with fewer disturbances"
+    effect = (
+        f"The filter time is lengthened to {time}, which slows the answer to loads."
+        if samples is None
+        else f"The loop may oscillate with a filter time below {time}."
+    )
+    return [f"{cause} {effect} If the loop oscillates or is too slow, {cure}."]
 
 
 def _warn_of_limits(

@@ -12,7 +12,9 @@ class Evidence:
     """Fits are in percent, on held-out data; a model from `fit` has none.
 
     The model's error has two parts, both given as RMS values in the output's units: `noise` is
-    new at every sample, and `misfit` lasts.
+    new at every sample, and `misfit` lasts. `gains` are the plant's steady-state gains in equal
+    bands of the input range, if the data show them better than the model does. `drift` and
+    `feedback` say that the record seemed to drift, or to come from a closed loop.
     """
 
     samples: int
@@ -23,6 +25,9 @@ class Evidence:
     misfit: float
     fit: float | None = None
     linear_fit: float | None = None
+    gains: tuple[float, ...] = ()
+    drift: bool = False
+    feedback: bool = False
 
 
 def fit_percent(y: Array, error: Array) -> float:
@@ -50,16 +55,21 @@ def is_step_test(inputs: list[Array]) -> bool:
     return all(np.ptp(stay) < 0.1 * span for record in stays for stay in record)
 
 
-def gather(u: Array, y: Array, error: Array) -> Evidence:
-    """The evidence of a model that makes this error on these data."""
+def noise_and_misfit(error: Array) -> tuple[float, float]:
     total = float(np.mean(error**2))
     # White noise doubles its variance in a difference, where a slow error nearly cancels.
     white = min(total, float(np.mean(np.diff(error) ** 2)) / 2) if len(error) > 1 else total
+    return white**0.5, (total - white) ** 0.5
+
+
+def gather(u: Array, y: Array, error: Array) -> Evidence:
+    """The evidence of a model that makes this error on these data."""
+    noise, misfit = noise_and_misfit(error)
     return Evidence(
         samples=len(u),
         input_range=(float(u.min()), float(u.max())),
         two_level=is_two_level(u),
         output_std=float(y.std()),
-        noise=white**0.5,
-        misfit=(total - white) ** 0.5,
+        noise=noise,
+        misfit=misfit,
     )

@@ -21,10 +21,28 @@ def turning_points(model: VolterraModel) -> Array:
     return np.sort(model.u0 + np.array([g0 / q, q / g2] if g2 else [g0 / q]))
 
 
+def dangers(model: VolterraModel) -> Iterator[str]:
+    """The cautions that put any controller from this model in doubt."""
+    if model.evidence and model.evidence.feedback:
+        yield (
+            "The input and the output move together within the sample, as a controller would make "
+            "them. If feedback was on during the log, the model is the inverse of the old "
+            "controller and not the plant, and its gain may have the wrong sign. Record in open "
+            "loop, under an input from excite()."
+        )
+    if model.evidence and model.evidence.drift:
+        yield (
+            "The output drifts, or the plant integrates its input or is too slow for the model's "
+            "memory. The steady-state gain is then wrong, and a controller from this model may be "
+            "unstable. Remove the drift; or, if the plant settles, record it for longer."
+        )
+
+
 def cautions(model: VolterraModel) -> Iterator[str]:
     """What the user should know before relying on a model that came from data."""
     if (evidence := model.evidence) is None:
         return
+    yield from dangers(model)
     low, high = evidence.input_range
     if evidence.two_level:
         yield (

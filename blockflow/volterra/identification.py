@@ -13,8 +13,10 @@ from blockflow.volterra.checks import Record
 from blockflow.volterra.drift import drifts
 from blockflow.volterra.evidence import fit_percent, gather, is_step_test
 from blockflow.volterra.findings import cautions
+from blockflow.volterra.local_gains import measured_gains
 from blockflow.volterra.model import VolterraModel, assemble
 from blockflow.volterra.persistence import SAMPLES_CHECKED, excitation
+from blockflow.volterra.record_faults import follows_a_control_law, spike_notes
 from blockflow.volterra.search import Fixed, Search
 from blockflow.volterra.training import Training
 
@@ -61,13 +63,8 @@ def identify(
             "The input makes only one step or a few. The plant is taken to start at rest, and no "
             "step can be held out, so the fit flatters the model. An input from excite() says more."
         )
-    model, drifting = _searched(records, fixed, step_test, u0, dt)
-    if drifting:
-        notes.append(
-            "The output drifts, or the plant integrates its input or is too slow for the model's "
-            "memory. The steady-state gain is then wrong, and a controller from this model may be "
-            "unstable. Remove the drift; or, if the plant settles, record it for longer."
-        )
+    model, spikes = _searched(records, fixed, step_test, u0, dt)
+    notes += spikes
     if not step_test:
         notes += _gaps_in_excitation(model, records)
     for note in (*notes, *cautions(model)):
@@ -77,8 +74,8 @@ def identify(
 
 def _searched(
     records: list[Record], fixed: Fixed, step_test: bool, u0: float | None, dt: float | None
-) -> tuple[VolterraModel, bool]:
-    """The model, and whether the data hold something too slow for it."""
+) -> tuple[VolterraModel, list[str]]:
+    """The model, and what there is to say of spikes in the data."""
     u, y = (np.concatenate(side) for side in zip(*records, strict=True))
     u0 = float(u.mean()) if u0 is None else u0
     shift = u0 - float(u.mean())
@@ -96,14 +93,21 @@ def _searched(
     constant, kernels = chosen.solution()
     kernels = kernels.rescaled(1 / u.std(), y.std())
     y0 = y.mean() + constant * y.std() + kernels.steady_state()(shift)
-    evidence = replace(
-        gather(u, y[chosen.rows], chosen.held_out_error * y.std()),
-        fit=fit_percent(scaled_y[chosen.rows], chosen.held_out_error),
-        linear_fit=fit_percent(scaled_y[linear.rows], linear.held_out_error),
+    kernels, settings = (
+        kernels.about(shift),
+        {"delay": chosen.shape.delay, "u0": u0, "y0": y0, "dt": dt},
     )
-    model = assemble(kernels.about(shift), evidence, delay=chosen.shape.delay, u0=u0, y0=y0, dt=dt)
-    error = chosen.held_out_error
-    return model, drifts(scaled_u, scaled_y, starts, chosen.rows, error, model.memory)
+    model = assemble(kernels, None, **settings)
+    rows, error = chosen.rows, chosen.held_out_error * y.std()
+    evidence = replace(
+        gather(u, y[rows], error),
+        fit=fit_percent(scaled_y[rows], chosen.held_out_error),
+        linear_fit=fit_percent(scaled_y[linear.rows], linear.held_out_error),
+        gains=measured_gains(model, u, y, starts, rows, error),
+        drift=drifts(scaled_u, scaled_y, starts, rows, chosen.held_out_error, model.memory),
+        feedback=not model.delay and follows_a_control_law(records, float(error.std())),
+    )
+    return assemble(kernels, evidence, **settings), [*spike_notes(u, y, starts, rows, error)]
 
 
 def _gaps_in_excitation(model: VolterraModel, records: list[Record]) -> list[str]:

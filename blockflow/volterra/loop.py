@@ -15,6 +15,9 @@ _PEAK_GAINS = (3.0, 10.0)
 # The loop stays stable if the plant has this much more gain, and this much more lag, at once.
 _GAIN_ERROR = 0.4
 _LAG_ERROR = 0.15
+# Where the plant is known to have more gain than the model, the loop keeps this phase margin.
+_PHASE_MARGIN = math.radians(45)
+_FILTER_CHOICES = 1.2 ** np.arange(70)
 # The loads to expect, as a share of the output's spread in the data.
 _LOAD = 0.3
 # The RMS motion of the input that sensor noise may cause, as a share of the input's range.
@@ -33,6 +36,7 @@ class Loop:
         self._size = frequency_points(model.memory + 1)
         self._omega = 2 * np.pi * np.fft.rfftfreq(self._size)
         self._outer = np.fft.rfft(outer_taps, self._size)
+        self._tracking = np.fft.rfft(self._taps, self._size) / self._outer
         lags = (self._taps - outer_taps) @ np.arange(model.memory + 1) / self._taps.sum(axis=1)
         self.lag = model.delay + max(float(np.median(lags)), 0.0)
 
@@ -48,8 +52,7 @@ class Loop:
 
     def filter_samples(self) -> float:
         """Of the robust time constants, the one that best trades noise against disturbances."""
-        choices = 1.2 ** np.arange(70)
-        tracking = np.fft.rfft(self._taps, self._size) / self._outer
+        choices, tracking = _FILTER_CHOICES, self._tracking
         # The small-gain theorem, with errors in gain and lag, and with those of the fit.
         late = np.minimum(self._omega * max(1, _LAG_ERROR * self.lag), np.pi)
         error = np.hypot(
@@ -79,6 +82,19 @@ class Loop:
             return bool(evidence.noise * gain < _JITTER * np.ptp(evidence.input_range))
 
         return float(min([*filter(is_quiet, robust)] or robust, key=variance))
+
+    def filter_samples_for(self, ratio: float) -> float:
+        """The shortest time constant that suits a plant with `ratio` times the model's gain."""
+        # Only the gain that the model lacks goes round the loop.
+        surplus = ((1 + _GAIN_ERROR) * ratio - 1) * np.abs(self._tracking).max(axis=0)
+        dead_time = max(self.lag, 1.0)
+
+        def keeps_margin(samples: float) -> bool:
+            passed = self._filter(samples)
+            late = self._omega * dead_time - np.angle(passed) > np.pi - _PHASE_MARGIN
+            return bool((surplus * np.abs(passed))[late].max() < 1)
+
+        return float(next(filter(keeps_margin, _FILTER_CHOICES), _FILTER_CHOICES[-1]))
 
     def _filter(self, samples: float) -> NDArray[np.complex128]:
         pole = math.exp(-1 / samples)

@@ -22,6 +22,8 @@ VERSION_KEY = "blockflow_model"
 VERSION = 1
 _SETTINGS = ("dt", "delay", "u0", "y0")
 _KEYS = (VERSION_KEY, *_SETTINGS, "evidence", "theta1", "theta2", "compact")
+# The keys of the evidence that are written only if there is something to say.
+_FINDINGS = ("gains", "drift", "feedback")
 _COMPACT_KEYS = ("basis", "quadratic", "cubic", "diagonal")
 
 
@@ -50,7 +52,11 @@ def to_mapping(model: VolterraModel) -> dict[str, Any]:
     mapping: dict[str, Any] = {VERSION_KEY: VERSION}
     mapping |= {name: getattr(model, name) for name in _SETTINGS}
     if evidence := model.evidence:
-        mapping["evidence"] = {**vars(evidence), "input_range": list(evidence.input_range)}
+        mapping["evidence"] = {
+            key: list(value) if isinstance(value, tuple) else value
+            for key, value in vars(evidence).items()
+            if value or key not in _FINDINGS
+        }
     mapping["theta1"] = kernels.linear.tolist()
     if kernels.basis is not None:
         mapping["compact"] = {
@@ -147,11 +153,18 @@ def _compact_kernels(linear: Array, mapping: Any) -> Kernels:
 def _evidence(mapping: Any) -> Evidence:
     keys = [field.name for field in dataclasses.fields(Evidence)]
     fits = ("fit", "linear_fit")
-    check_keys("'evidence'", mapping, keys, required=[key for key in keys if key not in fits])
+    required = [key for key in keys if key not in (*fits, *_FINDINGS)]
+    check_keys("'evidence'", mapping, keys, required)
     ends = checks.finite_array("input_range", mapping["input_range"])
     if ends.shape != (2,) or ends[0] > ends[1]:
         raise DataError("input_range must be two numbers, the lower one first.")
+    gains = checks.finite_array("gains", mapping.get("gains", []))
+    if gains.ndim != 1:
+        raise DataError("gains must be a list of numbers.")
     return Evidence(
+        gains=tuple(gains.tolist()),
+        drift=checks.flag("drift", mapping.get("drift", False)),
+        feedback=checks.flag("feedback", mapping.get("feedback", False)),
         samples=checks.whole("samples", mapping["samples"], 1, 2**53),
         input_range=(float(ends[0]), float(ends[1])),
         two_level=checks.flag("two_level", mapping["two_level"]),

@@ -12,6 +12,7 @@ from blockflow.errors import DataError
 from blockflow.volterra.evidence import Evidence
 from blockflow.volterra.findings import turning_points
 from blockflow.volterra.kernels import Array, Kernels
+from blockflow.volterra.local_gains import Excess, excess_gain
 from blockflow.volterra.loop import Loop
 from blockflow.volterra.model import VolterraModel, kernels_of
 from blockflow.volterra.outer_factor import corrected, correction_for, responses_at
@@ -39,6 +40,7 @@ class Tuning:
     correction: Array
     lag: float  # by which the output follows a slowly moving target
     filter_samples: float
+    excess: Excess | None  # of the plant's gain, if it has lengthened the filter
 
     @property
     def lead(self) -> float:
@@ -87,13 +89,20 @@ def _quickest(
             kernels, outer, levels, limits, step, loop.lag - model.delay
         ):
             correction.flags.writeable = False
+            samples, excess = _filter(loop, excess_gain(model, lower, upper))
             return Tuning(
-                lower, upper, step, initial, gain < 0, correction, loop.lag, loop.filter_samples()
+                lower, upper, step, initial, gain < 0, correction, loop.lag, samples, excess
             )
     raise _refusal(
         f"no inverse of it settles between inputs of {lower:.6g} and {upper:.6g}. "
         "Narrow the limits, allow a higher rate, or identify a model of a lower order."
     )
+
+
+def _filter(loop: Loop, excess: Excess | None) -> tuple[float, Excess | None]:
+    usual = loop.filter_samples()
+    needed = loop.filter_samples_for(excess.ratio) if excess else 0.0
+    return (needed, excess) if needed > usual else (usual, None)
 
 
 def _refusal(reason: str) -> DataError:
