@@ -1,6 +1,7 @@
 """Models, their blocks, their files and their plots."""
 
 import json
+import os
 import pickle
 import random
 from pathlib import Path
@@ -165,7 +166,8 @@ def mutated(draw):
 
 def test_fuzzed_files_open_or_are_refused(tmp_path):
     draw, path, opened = random.Random(0), tmp_path / "fuzz.json", 0
-    for _ in range(1000):
+    length = int(os.environ.get("BLOCKFLOW_FUZZ", "1"))
+    for _ in range(1000 * length):
         path.write_bytes(mutated(draw))
         try:
             model = VolterraModel.load(path)
@@ -174,7 +176,7 @@ def test_fuzzed_files_open_or_are_refused(tmp_path):
         opened += 1
         with np.errstate(all="ignore"):
             assert model.predict([0, 1]).shape == (2,)
-    assert 50 < opened < 600
+    assert 50 < opened / length < 600
 
 
 def test_the_plot_shows_the_model_and_the_data(tmp_path):
