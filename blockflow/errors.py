@@ -2,6 +2,8 @@
 
 import difflib
 import importlib
+import sys
+import warnings
 from collections.abc import Iterable
 from types import ModuleType
 from typing import Any
@@ -33,6 +35,14 @@ class Interrupted(KeyboardInterrupt):
 
 class BlockflowWarning(UserWarning):
     """The work goes on, but there is something that the user should know."""
+
+
+def warn(message: str) -> None:
+    """Give a `BlockflowWarning` that points at the nearest line outside Blockflow."""
+    frame, depth = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("blockflow."):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, BlockflowWarning, stacklevel=depth)
 
 
 def suggest(name: object, choices: Iterable[str]) -> str:

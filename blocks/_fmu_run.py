@@ -1,12 +1,11 @@
 """Keeps an FMU in step with the samples of its block."""
 
-import warnings
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from blockflow.errors import BlockflowWarning, SimulationError
+from blockflow.errors import SimulationError, warn
 from blockflow.model.arguments import Signal
 
 from ._fmu_archive import Description, Variable
@@ -108,12 +107,10 @@ class Run:
     def _count_answer(self, *, answered: bool) -> None:
         self._unanswered = -np.inf if answered else self._unanswered + 1
         if self._unanswered == _PATIENCE:
-            warnings.warn(
+            warn(
                 f"{self._setup.path.name} should feed through, but its outputs have not answered "
                 f"{_PATIENCE} changes of its inputs. If it computes them only in a step, they lag "
-                "by one sample; direct_feedthrough=False accepts that.",
-                BlockflowWarning,
-                stacklevel=1,
+                "by one sample; direct_feedthrough=False accepts that."
             )
 
     def _by_variable(self, inputs: Signal) -> Values:

@@ -1,13 +1,12 @@
 """Checks what is asked for, and writes the files."""
 
-import warnings
 from collections.abc import Iterable, Mapping
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, Literal
 
 from blockflow.atomic import PathLike, replacing
-from blockflow.errors import BlockflowWarning, DataError, DiagramError
+from blockflow.errors import DataError, DiagramError, warn
 from blockflow.export.c.code import Code
 from blockflow.export.c.names import prefix_for
 from blockflow.export.c.precision import Real
@@ -16,9 +15,8 @@ from blockflow.export.fmu.archive import fmu_archive
 from blockflow.export.model import compile_model
 from blockflow.export.recording import record
 from blockflow.export.templates import MARK
-from blockflow.model.arguments import convert
+from blockflow.model.arguments import as_seed, convert
 from blockflow.model.structure import Structure
-from blockflow.runtime.settings import as_seed
 from blockflow.runtime.simulation import as_names
 
 _FMI_VERSIONS = {"3": 3, "3.0": 3, "2": 2, "2.0": 2}
@@ -74,11 +72,9 @@ def export(
         sources[f"{prefix}_replay.c"] = replay_source(code, recording)
     if recording.failure:
         outcome = f"The test program has {ticks:,} ticks" if ticks else "There is no test program"
-        warnings.warn(
+        warn(
             f"{outcome}, because '{model.structure.name}' fails on {recording.source}, and so "
-            f"will its C. {recording.failure}",
-            BlockflowWarning,
-            stacklevel=3,
+            f"will its C. {recording.failure}"
         )
     for file in sources:
         _refuse_to_overwrite(path / file)

@@ -18,7 +18,7 @@ from blockflow.files.params import Budget, LimitError, Scope, located, map_text
 from blockflow.files.registry import find_block_type
 from blockflow.files.yaml_tree import Node, parse_yaml
 from blockflow.limits import MAX_NESTING
-from blockflow.model.arguments import as_duration, as_numbers, as_whole, shown
+from blockflow.model.arguments import as_duration, as_numbers, as_seed, as_whole, shown
 from blockflow.model.block import Block, annotations_of
 from blockflow.model.names import written_at
 from blockflow.model.structure import Structure
@@ -131,7 +131,7 @@ class _Load(Generic[S]):
             if name not in declared:
                 raise DiagramError(f"{path} has no param '{name}'. {suggest(name, declared)}")
         given = {name: inherited[name] for name in declared if name in inherited} | dict(given)
-        seed = {"seed": _as_seed(given["seed"])} if "seed" in given else {}
+        seed = {"seed": as_seed(given["seed"])} if "seed" in given else {}
         self.open_files.append(real)
         try:
             return self.diagram(path.stem, entries, Scope(seed, path.parent, self.budget), given)
@@ -184,7 +184,7 @@ class _Load(Generic[S]):
                         given[name] if name in given else scope.value(node, Kind.ANY)
                     )
                 elif name not in scope.params:
-                    scope.params[name] = _as_seed(scope.value(node, Kind.NUMBERS))
+                    scope.params[name] = as_seed(scope.value(node, Kind.NUMBERS))
         return len(self.faults) == before
 
     def settings(self, structure: S, entries: dict[str, Node], scope: Scope) -> None:
@@ -380,12 +380,6 @@ def _timing(key: str, value: Any) -> float | None:
         return as_duration(key, value, zero=key == "stop")
     if as_whole(key, value) < 0:
         raise DiagramError(f"steps must be 0 or more, not {value}")
-    return int(value)
-
-
-def _as_seed(value: Any) -> int:
-    if not 0 <= as_whole("seed", value) < 2**53:
-        raise DiagramError(f"seed must be from 0 to 2**53 - 1, not {shown(value)}")
     return int(value)
 
 

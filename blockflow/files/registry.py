@@ -5,13 +5,12 @@ import importlib
 import importlib.util
 import sys
 import traceback
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from types import ModuleType
 
 from blockflow.atomic import PathLike
-from blockflow.errors import BlockflowWarning, DiagramError, suggest
+from blockflow.errors import DiagramError, suggest, warn
 from blockflow.model.block import Block
 
 _GROUP = "blockflow.blocks"
@@ -74,12 +73,12 @@ def _installed_types() -> dict[str, type[Block]]:
             if not isinstance(target, ModuleType) and not _is_block_type(target):
                 raise TypeError("it is neither a module nor a subclass of Block")
         except Exception as error:
-            _warn(f"The blocks of {entry.value} are left out: {type(error).__name__}: {error}")
+            warn(f"The blocks of {entry.value} are left out: {type(error).__name__}: {error}")
             continue
         types = _types_in(target) if isinstance(target, ModuleType) else {entry.name: target}
         for name, kind in types.items():
             if known.setdefault(name, kind) is not kind:
-                _warn(f"{name} of {entry.value} is left out: {known[name].__module__} has one.")
+                warn(f"{name} of {entry.value} is left out: {known[name].__module__} has one.")
     return known
 
 
@@ -130,7 +129,3 @@ def _import_file(file: Path) -> ModuleType:
     finally:
         sys.path.remove(str(file.parent))
     return module
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, BlockflowWarning, stacklevel=2)

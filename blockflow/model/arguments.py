@@ -98,6 +98,12 @@ def as_whole(name: str, value: Any) -> int:
     raise DiagramError(f"{name} must be a whole number, not {shown(value)}")
 
 
+def as_seed(seed: Any) -> int:
+    if not 0 <= (whole := as_whole("The seed", seed)) < 2**53:
+        raise DiagramError(f"The seed must be from 0 to 2**53 - 1, not {shown(whole)}.")
+    return whole
+
+
 def as_duration(name: str, value: Any, *, zero: bool = False) -> float:
     """A finite number of seconds above zero, or from zero on."""
     seconds = as_numbers(name, value)

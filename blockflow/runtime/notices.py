@@ -1,11 +1,9 @@
 """Warnings about blocks that run, but perhaps not as their author thinks."""
 
-import sys
-import warnings
 from collections.abc import Iterator
 
 from blockflow.compiler.plan import Plan
-from blockflow.errors import BlockflowWarning
+from blockflow.errors import warn
 
 
 def warn_once(plan: Plan, warned: set[str]) -> None:
@@ -14,10 +12,6 @@ def warn_once(plan: Plan, warned: set[str]) -> None:
         if message not in warned:
             warned.add(message)
             warn(message)
-
-
-def warn(message: str) -> None:
-    warnings.warn(message, BlockflowWarning, stacklevel=_depth_of_caller())
 
 
 def _notices(plan: Plan) -> Iterator[str]:
@@ -33,10 +27,3 @@ def _notices(plan: Plan) -> Iterator[str]:
                 f"{reason.place or leaf.origin}: '{leaf.path}' runs in Python, {how}: "
                 f"{reason.reason.rstrip('.')}."
             )
-
-
-def _depth_of_caller() -> int:
-    frame, depth = sys._getframe(1), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("blockflow."):
-        frame, depth = frame.f_back, depth + 1
-    return depth

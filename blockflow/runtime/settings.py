@@ -6,18 +6,11 @@ from typing import Any
 from blockflow.compiler.flatten import flatten
 from blockflow.compiler.timing import find_timing
 from blockflow.errors import DiagramError
-from blockflow.model.arguments import as_whole
 from blockflow.model.block import Block, with_arguments
 from blockflow.model.structure import Structure, locate
 
 # The values given by `set`: block path, then parameter.
 Settings = dict[str, dict[str, Any]]
-
-
-def as_seed(seed: Any) -> int:
-    if not 0 <= (whole := as_whole("The seed", seed)) < 2**53:
-        raise DiagramError(f"The seed must be from 0 to 2**53 - 1, not {whole}.")
-    return whole
 
 
 def block_at(structure: Structure, path: str) -> Block:

@@ -8,19 +8,17 @@ from blockflow.backends.machine import STATUS_BITS, split_outcome
 from blockflow.compiler import program as ir
 from blockflow.compiler.overview import Overview, overview_of
 from blockflow.compiler.schedule import upstream
-from blockflow.errors import DataError, DiagramError, SimulationError, suggest
-from blockflow.model.arguments import as_duration, as_whole, shown
+from blockflow.errors import DataError, DiagramError, SimulationError, suggest, warn
+from blockflow.model.arguments import as_duration, as_seed, as_whole, shown
 from blockflow.model.block import arguments_of
 from blockflow.model.structure import Handle, Structure
 from blockflow.runtime.engine import check_backend
 from blockflow.runtime.inputs import Feed
-from blockflow.runtime.notices import warn
 from blockflow.runtime.recording import Recording
 from blockflow.runtime.result import Result
 from blockflow.runtime.running import Run, as_row_test, count_ticks
 from blockflow.runtime.session import Session
 from blockflow.runtime.settings import (
-    as_seed,
     changed_block,
     split_parameter,
     with_settings,

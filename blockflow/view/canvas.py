@@ -13,7 +13,7 @@ from matplotlib.patches import Circle, FancyBboxPatch, Polygon
 from matplotlib.text import Text
 from matplotlib.transforms import Affine2D
 
-from blockflow.errors import BlockflowWarning
+from blockflow.errors import warn
 from blockflow.view.lettering import FAMILY, has_glyph
 from blockflow.view.scene import DOT_RADIUS, PAPER, Box, Branch, Label, Scene, Shape
 
@@ -108,10 +108,8 @@ def _families(text: str) -> list[str]:
             families.append(entry.name)
             missing -= found
     if missing:
-        warnings.warn(
+        warn(
             f"No installed font has {' '.join(sorted(missing)[:10])}, so the picture shows boxes "
-            "in their place. Draw it as SVG, which leaves the font to the viewer.",
-            BlockflowWarning,
-            stacklevel=2,
+            "in their place. Draw it as SVG, which leaves the font to the viewer."
         )
     return families

@@ -1,13 +1,12 @@
 """The picture of a diagram."""
 
-import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
 from blockflow.atomic import PathLike, check_writable, replacing
-from blockflow.errors import BlockflowError, BlockflowWarning, DataError, DiagramError, suggest
+from blockflow.errors import BlockflowError, DataError, DiagramError, suggest, warn
 from blockflow.model.arguments import shown
 from blockflow.model.structure import Structure, locate
 from blockflow.view import highlights
@@ -97,7 +96,7 @@ def _highlighted(structure: Structure, options: Options, wanted: list[str]) -> S
         facts = overview(structure)
     except BlockflowError as error:
         message = f"Nothing is highlighted, because the diagram does not compile. {error}"
-        warnings.warn(message, BlockflowWarning, stacklevel=3)
+        warn(message)
         return lay_out(structure, options)
     swatches: dict[str, str] = {}
     if "rates" in wanted:

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import sys
 import time
-import warnings
 from typing import TYPE_CHECKING, Any
 
-from blockflow.errors import BlockflowWarning
+from blockflow.errors import warn
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,11 +27,9 @@ class Screen:
         if self._is_window and self._canvas.manager:
             self._canvas.manager.show()
         elif expected and not self._cell:
-            warnings.warn(
+            warn(
                 "The scope cannot be shown: matplotlib finds no display, or no toolkit such as "
-                "Tk or Qt. The run goes on without it.",
-                BlockflowWarning,
-                stacklevel=3,
+                "Tk or Qt. The run goes on without it."
             )
 
     @staticmethod

@@ -1,7 +1,6 @@
 """Controllers for a model, as diagrams."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from importlib import resources
@@ -15,7 +14,7 @@ from blockflow.blocks import (
     VolterraSystem,
 )
 from blockflow.diagram import Diagram, load
-from blockflow.errors import BlockflowWarning, DataError
+from blockflow.errors import DataError, warn
 from blockflow.limits import MAX_MODEL_DELAY
 from blockflow.model.arguments import shown
 from blockflow.volterra import checks
@@ -77,7 +76,7 @@ def design_with_tuning(
     preview = None if preview is None else checks.whole("preview", preview, 0, MAX_MODEL_DELAY)
     tuning = tune(model, lower, upper, step, initial)
     for note in (*dangers(model), *_excess_notes(model, tuning, samples)):
-        warnings.warn(note, BlockflowWarning, stacklevel=3)
+        warn(note)
     if samples is not None:
         tuning = replace(tuning, filter_samples=samples)
     _warn_of_limits(model, tuning, lower, upper)
@@ -157,18 +156,14 @@ def _warn_of_limits(
     model: VolterraModel, tuning: Tuning, lower: float | None, upper: float | None
 ) -> None:
     if lower not in (None, tuning.lower) or upper not in (None, tuning.upper):
-        warnings.warn(
+        warn(
             f"The input is kept from {tuning.lower:.6g} to {tuning.upper:.6g}, within the limits "
-            "given, because the model's steady-state gain reverses beyond that.",
-            BlockflowWarning,
-            stacklevel=4,
+            "given, because the model's steady-state gain reverses beyond that."
         )
     if model.evidence and model.order > 1:
         low, high = model.evidence.input_range
         if max(low - tuning.lower, tuning.upper - high) > 0.25 * (high - low):
-            warnings.warn(
+            warn(
                 f"The limits reach well beyond the inputs in the data, {low:.6g} to {high:.6g}. "
-                "The model is a guess out there.",
-                BlockflowWarning,
-                stacklevel=4,
+                "The model is a guess out there."
             )

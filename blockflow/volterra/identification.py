@@ -1,12 +1,11 @@
 """A model from records, with every choice made by cross-validation."""
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from blockflow.errors import BlockflowWarning, DataError
+from blockflow.errors import DataError, warn
 from blockflow.limits import MAX_MODEL_DELAY, MAX_MODEL_MEMORY
 from blockflow.volterra import checks
 from blockflow.volterra.checks import Record
@@ -68,7 +67,7 @@ def identify(
     if not step_test:
         notes += _gaps_in_excitation(model, records)
     for note in (*notes, *cautions(model)):
-        warnings.warn(note, BlockflowWarning, stacklevel=2)
+        warn(note)
     return model
 
 

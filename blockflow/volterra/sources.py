@@ -1,11 +1,10 @@
 """The ways in which a diagram file can give a model."""
 
 import inspect
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from blockflow.errors import BlockflowWarning, DataError
+from blockflow.errors import DataError, warn
 from blockflow.files.records import Records, read_records
 from blockflow.model.arguments import shown
 from blockflow.volterra.least_squares import fit
@@ -42,7 +41,7 @@ def _estimated(
         raise DataError(f"'{key}' must name experiments or data files, not {shown(spec[key])}.")
     records = _records(sources, spec, context)
     for note in records.notes:
-        warnings.warn(note, BlockflowWarning, stacklevel=2)
+        warn(note)
     u, y = map(list, zip(*records.segments, strict=True))
     return estimate(u, y, **{"dt": records.dt} | {key: spec[key] for key in names if key in spec})
 

@@ -1,12 +1,11 @@
 """A table of named columns, and what it knows of its time."""
 
-import warnings
 from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import NDArray
 
-from blockflow.errors import BlockflowWarning, DataError
+from blockflow.errors import DataError, warn
 from blockflow.files.tables.columns import Columns
 from blockflow.files.tables.source import Floats
 
@@ -100,4 +99,4 @@ def _missing(values: Floats) -> NDArray[np.bool_]:
 
 def _warn(notes: list[str]) -> None:
     for note in dict.fromkeys(notes):
-        warnings.warn(note, BlockflowWarning, stacklevel=3)
+        warn(note)

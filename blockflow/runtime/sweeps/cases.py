@@ -13,13 +13,12 @@ from blockflow.compiler.plan import Hints, Plan
 from blockflow.compiler.tuning import same_value
 from blockflow.errors import BlockflowError, DiagramError, suggest
 from blockflow.limits import MAX_RUNS
-from blockflow.model.arguments import shown
+from blockflow.model.arguments import as_seed, shown
 from blockflow.model.block import Block, arguments_of
 from blockflow.model.structure import Structure
 from blockflow.model.wiring import raise_faults
 from blockflow.runtime.settings import (
     Settings,
-    as_seed,
     block_at,
     changed_block,
     split_parameter,

@@ -12,12 +12,13 @@ from blockflow.errors import (
     DiagramError,
     Interrupted,
     suggest,
+    warn,
 )
 from blockflow.model.arguments import as_whole
 from blockflow.model.structure import Structure
 from blockflow.runtime.engine import recorded_widths
 from blockflow.runtime.inputs import Feed
-from blockflow.runtime.notices import warn, warn_once
+from blockflow.runtime.notices import warn_once
 from blockflow.runtime.pacing import Progress
 from blockflow.runtime.running import count_ticks
 from blockflow.runtime.simulation import as_names, as_structure
